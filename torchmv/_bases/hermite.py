@@ -1,0 +1,97 @@
+"""Hermite functions."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmv._arguments import PerAxis, each_axis, per_axis, positive
+from torchmv._bases.basis import Basis, Numbers, midpoints
+from torchmv._bases.passes import matrix
+
+# Up to this many functions, all are negligible wherever the first one underflows.
+_SHORT = 25
+# Beyond, the recurrence runs on polynomials, which are brought back to size 1 this often.
+_STRIDE = 10
+
+
+@dataclass(frozen=True)
+class Hermite(Basis):
+    """The Hermite functions 0 to `order` of (x − centre) / scale, orthonormal under weight 1.
+
+    They reach about √(2 order + 1) scales from the centre. `centre` and `scale` are numbers, or
+    have one entry for each axis.
+    """
+
+    centre: PerAxis = 0.0
+    scale: PerAxis = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "centre", per_axis("centre", self.centre))
+        object.__setattr__(self, "scale", per_axis("scale", self.scale, positive))
+
+    def _frame(self, dim: int) -> tuple[Numbers, Numbers]:
+        return each_axis("centre", self.centre, dim), each_axis("scale", self.scale, dim)
+
+    @staticmethod
+    def _scales(size: int) -> Numbers:
+        scales = [math.pi**-0.25, math.sqrt(2) * math.pi**-0.25]
+        for k in range(1, size - 1):
+            scales.append(-math.sqrt(k / (k + 1)) * scales[k - 1])
+        return tuple(scales[:size])
+
+    @staticmethod
+    def _terms(u: Tensor, size: int, amplitude: Tensor | None) -> Iterator[Tensor]:
+        # φ_{k+1} = √(2 / (k + 1)) u φ_k − √(k / (k + 1)) φ_{k−1}
+        def envelope(exponent: Tensor) -> Tensor:
+            return flushed_exp(exponent) if amplitude is None else flushed_exp(exponent) * amplitude
+
+        s, long = Hermite._scales(size), size > _SHORT
+        if long:
+            far = math.sqrt(2 * size) + 40
+            u = u.clamp(-far, far)
+        exponent = -0.5 * u * u
+        factor = envelope(exponent)
+        yield factor
+        before = torch.ones_like(u) if long else factor
+        term = u * before
+        for k in range(1, size):
+            if long and k % _STRIDE == 0:
+                norm = (before.abs() + term.abs()).detach()
+                before, term, exponent = before / norm, term / norm, exponent + norm.log()
+                factor = envelope(exponent)
+            yield term * factor if long else term
+            if k + 1 < size:
+                rate = math.sqrt(2 / (k + 1)) * s[k] / s[k + 1]
+                before, term = term, torch.addcmul(before, u, term, value=rate)
+
+    @staticmethod
+    def _derivative(j: Tensor, k: Tensor) -> Tensor:
+        return (j == k - 1) * (k / 2).sqrt() - (j == k + 1) * (j / 2).sqrt()
+
+    @classmethod
+    def _gauss(cls, count: int) -> tuple[Tensor, Tensor]:
+        # Golub-Welsch for the nodes. Christoffel's sum gives weights with the Gaussian left in.
+        steps = (torch.arange(1, count, dtype=torch.float64, device="cpu") / 2).sqrt()
+        nodes = torch.linalg.eigvalsh(torch.diag(steps, -1))
+        return nodes, 1 / matrix(cls, count, nodes[:, None])[0].square().sum(0)
+
+    def _ruler(self, count: int) -> tuple[Tensor, Tensor]:
+        # Even where the functions live, then ever wider, out to 100 times as far.
+        v, weights = midpoints(count, 1.0)
+        reach = (math.sqrt(2 * self._size) + 4) / 0.7
+        return reach * (v + 70 * v**31), reach * (1 + 70 * 31 * v**30) * weights
+
+
+def cutoff(dtype: torch.dtype) -> float:
+    """The exponent below which `flushed_exp` is 0."""
+    return 0.8 * math.log(torch.finfo(dtype).tiny)
+
+
+def flushed_exp(exponent: Tensor) -> Tensor:
+    """exp, but 0 well before the denormal numbers, on which a CPU is many times slower."""
+    low = cutoff(exponent.dtype)
+    return torch.threshold(exponent.clamp(min=low - 1).exp(), math.exp(low), 0.0)

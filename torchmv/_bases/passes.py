@@ -1,0 +1,170 @@
+"""The two O(NK) passes over particles: sums of the basis functions, and a series in them.
+
+Neither holds more than a tile of the N × K matrix. Each is the other's transpose, and a series'
+derivative is a series, so their gradients are the same passes and store only their inputs.
+Points u are on the standard line, (*batch, n, d), with `size` functions an axis.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from torchmv._device import by_rows, constant, pieces, tile, total, transformed
+from torchmv._law import Law
+
+# A subclass of Basis.
+Family = Any
+
+
+def summary(family: Family, size: int, law: Law, values: Tensor | None) -> Tensor:
+    """E[φ_k(U) v], of shape (*batch, size**d, V), for values (*batch, N, V), or v = 1."""
+    if law.weights is None:
+        return law._share.sum(sums(family, size, law.particles, values)) / law._share.total
+    weights = law.weights[..., None]
+    weighted = weights if values is None else weights * values
+    return law._share.sum(sums(family, size, law.particles, weighted))
+
+
+def sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
+    """Σ_j φ_k(u_j) v_j, of shape (*batch, size**d, V)."""
+    return (_Sums.apply if _differentiated(u, values) else _sums)(family, size, u, values)
+
+
+def series(family: Family, size: int, u: Tensor, coefficients: Tensor) -> Tensor:
+    """Σ_k c_k φ_k(u_i), of shape (*batch, n, C), for c (*batch, size**d, C)."""
+    run = _Series.apply if _differentiated(u, coefficients) else _series
+    return run(family, size, u, coefficients)
+
+
+def matrix(family: Family, size: int, u: Tensor) -> Tensor:
+    """The functions of each axis at all points, (*batch, d, size, n)."""
+    terms = torch.stack(list(family._terms(u.mT.contiguous(), size, None)), -2)
+    return terms * constant(family._scales(size), u)[:, None]
+
+
+def outer(factors: Sequence[Tensor]) -> Tensor:
+    """All products of one row from each of the factors (..., K_i, n), as (..., Π K_i, n)."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product.unsqueeze(-2) * factor.unsqueeze(-3)).flatten(-3, -2)
+    return product
+
+
+def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
+    """Apply (*batch, K, K) on one axis of an array (*batch, K**d, C)."""
+    size = operator.shape[-1]
+    lines = array.reshape(*array.shape[:-2], size**axis, size, -1)
+    return (operator.unsqueeze(-3) @ lines).reshape(array.shape)
+
+
+def _rolls(u: Tensor, channels: int) -> bool:
+    """Whether to use each term as the recurrence gives it, and never stack them."""
+    if u.shape[-1] > 1:
+        return False
+    return channels <= 4 if torch.compiler.is_compiling() else channels <= 2 and u.numel() > 8192
+
+
+def _rows(u: Tensor, size: int, channels: int) -> int:
+    """Particles in a tile."""
+    systems, dim = u.shape[:-2].numel(), u.shape[-1]
+    if _rolls(u, channels):
+        return max(64, tile(u) // (systems * channels))
+    width = max(size * dim, size ** (dim - 1) * channels)
+    return max(64, 8 * tile(u) // (systems * width))
+
+
+def _sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
+    channels = 1 if values is None else values.shape[-1]
+    result = None
+    for rows in pieces(u.shape[-2], _rows(u, size, channels)):
+        v = None if values is None else values[..., rows, :].mT.contiguous()
+        if _rolls(u, channels):
+            terms = family._terms(u[..., rows, :].mT, size, v)
+            part = torch.stack([total(term) for term in terms], -2)
+            part = part * constant(family._scales(size), u)[:, None]
+        else:
+            first, *rest = matrix(family, size, u[..., rows, :]).unbind(-3)
+            rest += [] if v is None else [v]
+            part = first @ outer(rest).mT if rest else first.sum(-1)
+            part = part.reshape(*u.shape[:-2], -1, channels)
+        result = part if result is None else result + part
+    assert result is not None
+    return result
+
+
+def _series(family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:
+    channels = c.shape[-1]
+
+    def rolled(rows: slice) -> Tensor:
+        scaled = (c * constant(family._scales(size), u)[:, None])[..., None].unbind(-3)
+        terms = family._terms(u[..., rows, :].mT, size, None)
+        result = next(terms) * scaled[0]
+        for k, term in enumerate(terms, start=1):
+            result = torch.addcmul(result, term, scaled[k])
+        return result.mT
+
+    def stacked(rows: slice) -> Tensor:
+        first, *rest = matrix(family, size, u[..., rows, :]).unbind(-3)
+        result = c.reshape(*c.shape[:-2], size, -1).mT @ first
+        for factor in rest:
+            result = (result.unflatten(-2, (size, -1)) * factor.unsqueeze(-2)).sum(-3)
+        return result.mT
+
+    f = rolled if _rolls(u, channels) else stacked
+    return by_rows(f, u.shape[-2], _rows(u, size, channels), -2)
+
+
+def _pull(family: Family, size: int, u: Tensor, c: Tensor, v: Tensor | None) -> Tensor:
+    """The gradient in each u_i of Σ_k c_k φ_k(u_i) · v_i."""
+    dim, k = u.shape[-1], torch.arange(size + 1, dtype=u.dtype, device=u.device)
+    cube = c.unflatten(-2, (size,) * dim)
+    c = torch.nn.functional.pad(cube, (0, 0) + (0, 1) * dim).flatten(-dim - 1, -2)
+    derivative = family._derivative(k[:, None], k)
+    slopes = torch.cat([along(axis, derivative, c) for axis in range(dim)], -1)
+    slopes = series(family, size + 1, u, slopes)
+    if v is None:
+        return slopes
+    if v.shape[-1] == 1:
+        return slopes * v
+    return (slopes.unflatten(-1, (dim, -1)) * v.unsqueeze(-2)).sum(-1)
+
+
+def _differentiated(*inputs: Tensor | None) -> bool:
+    """Whether plain reverse mode records the pass. Every other mode traces its operations."""
+    if not torch.is_grad_enabled() or torch.compiler.is_compiling() or transformed():
+        return False
+    tensors = [x for x in inputs if x is not None]
+    return any(x.requires_grad for x in tensors) and all(
+        unpack_dual(x).tangent is None for x in tensors
+    )
+
+
+class _Sums(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
+        ctx.basis = family, size
+        ctx.save_for_backward(u, values)
+        return _sums(family, size, u, values)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (family, size), (u, values) = ctx.basis, ctx.saved_tensors
+        to_u = _pull(family, size, u, grad, values) if ctx.needs_input_grad[2] else None
+        return None, None, to_u, series(family, size, u, grad) if ctx.needs_input_grad[3] else None
+
+
+class _Series(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:
+        ctx.basis = family, size
+        ctx.save_for_backward(u, c)
+        return _series(family, size, u, c).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (family, size), (u, c) = ctx.basis, ctx.saved_tensors
+        to_u = _pull(family, size, u, c, grad) if ctx.needs_input_grad[2] else None
+        return None, None, to_u, sums(family, size, u, grad) if ctx.needs_input_grad[3] else None

@@ -1,0 +1,173 @@
+"""The projection estimate of a density, and distances that measure a simulation."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchmv._arguments import cloud
+from torchmv._bases import Basis, Hermite
+from torchmv._bases.passes import matrix, outer
+from torchmv._device import pieces, tile
+from torchmv._errors import AccuracyWarning
+from torchmv._law import Law
+
+# By dimension: the most functions an axis that the data may choose, and the points an axis of
+# an integral.
+_CANDIDATES = {1: 81, 2: 33, 3: 13}
+_POINTS = {1: 8000, 2: 400, 3: 100}
+_MOST_FUNCTIONS = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """Σ γ_k φ_k(x) w(x), as `density` returns it. Like any such series it can dip below 0.
+
+    Attributes:
+        basis: The φ_k and w.
+        coefficients: γ, of shape (*batch, size**d).
+    """
+
+    basis: Basis
+    coefficients: Tensor
+    _dim: int
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """The density at points (n, d) or (*batch, n, d), of shape (*batch, n)."""
+        if cloud("points", points, empty=True).shape[-1] != self._dim:
+            raise ValueError(
+                f"points must have shape (n, {self._dim}), got {tuple(points.shape)}."
+            )
+        gamma = self.coefficients[..., None]
+        batch = torch.broadcast_shapes(gamma.shape[:-2], points.shape[:-2])
+        points, gamma = points.to(gamma).expand(*batch, -1, -1), gamma.expand(*batch, -1, -1)
+        return self.basis._series(gamma, points)[..., 0] * self.basis.weight(points)
+
+    def mass(self) -> Tensor:
+        """The integral of the estimate, (*batch,). It is near 1 if the basis covers the cloud."""
+        family, size = type(self.basis), self.basis._size
+        nodes, weights = family._gauss(2 * size + 40)
+        integrals = matrix(family, size, nodes[:, None])[0] @ weights[:, None]
+        volume = math.prod(self.basis._frame(self._dim)[1])
+        integrals = outer([integrals] * self._dim)[:, 0] * volume**0.5
+        return self.coefficients @ integrals.to(self.coefficients)
+
+    def l2_distance(self, reference: Callable[[Tensor], Tensor]) -> Tensor:
+        """The L² distance (*batch,) to a density that maps points (n, d) to (n,) or (*batch, n).
+
+        The integral is over all space for Hermite, one period about 0 for Fourier, and the
+        interval for Chebyshev.
+        """
+        if self._dim not in _POINTS:
+            raise ValueError(
+                f"l2_distance integrates in 1 to 3 dimensions, not {self._dim}. "
+                "Compare marginals, from law.map."
+            )
+        line, weights = (x.to(self.coefficients) for x in self.basis._ruler(_POINTS[self._dim]))
+        points, volumes = self.basis._grid(line, weights, self._dim)
+        exact = torch.as_tensor(reference(points)).to(points)
+        if exact.shape == (len(points), 1):
+            exact = exact[:, 0]
+        if exact.shape[-1:] != volumes.shape:
+            raise ValueError(
+                f"The reference must map points {tuple(points.shape)} to ({len(points)},), "
+                f"got {tuple(exact.shape)}."
+            )
+        mass = (exact.detach() @ volumes).flatten()
+        if len(missed := mass[(mass != 0) & ~((mass - 1).abs() < 0.02)]):
+            warnings.warn(
+                f"The reference has mass {missed[0]:.3g} on the grid of {self.basis}, so the "
+                "distance is unreliable. Use a basis on the reference's centre and scale.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return ((self(points) - exact).square() @ volumes).sqrt()
+
+
+def density(particles: Tensor | Law, basis: Basis | None = None) -> Density:
+    """Estimate the density of each system by projection, with γ_k = E[φ_k(Y)].
+
+    Args:
+        particles: A cloud (*batch, N, d), or a `Law`.
+        basis: By default, Hermite functions on the cloud's mean and deviation. If it has no
+            order, each system gets the one with the least estimated L² risk.
+    """
+    law = (particles if isinstance(particles, Law) else Law(particles))._filled()
+    dim = law.particles.shape[-1]
+    if basis is None:
+        basis = _centred(law)
+    if not isinstance(basis, Basis):
+        raise TypeError(f"basis must be a basis such as mv.Hermite(20), got {basis!r}.")
+    if basis.order is None:
+        return _best(law, basis)
+    require_room(basis, dim)
+    return Density(basis, basis._moments(law)[..., 0], dim)
+
+
+def strong_error(x: Tensor, y: Tensor) -> Tensor:
+    """√(mean |x_i − y_i|²) for each system, (*batch,), of two runs on the same noise."""
+    if cloud("x", x).shape != cloud("y", y).shape:
+        raise ValueError(
+            f"x and y must have the same shape, got {tuple(x.shape)} and {tuple(y.shape)}."
+        )
+    return (x - y).square().sum(-1).mean(-1).sqrt()
+
+
+def require_room(basis: Basis, dim: int) -> None:
+    """Refuse a tensor product too large to hold."""
+    if basis._size**dim > _MOST_FUNCTIONS:
+        raise ValueError(
+            f"{basis} has {basis._size}^{dim} functions in {dim} dimensions, above the limit of "
+            f"{_MOST_FUNCTIONS:,}. Lower the order, keep fewer coordinates with law.map, or, for "
+            "an interaction, use mv.RandomBatch or mv.Direct."
+        )
+
+
+@torch.no_grad()
+def _centred(law: Law) -> Hermite:
+    dim = law.particles.shape[-1]
+    centre = law.mean().reshape(-1, dim).mean(0)
+    scale = law.mean(lambda y: (y - centre).square()).reshape(-1, dim).mean(0).sqrt()
+    if not ((scale > 0) & scale.isfinite()).all():
+        raise ValueError(
+            f"A cloud with deviations {scale.tolist()} has no density. Keep the coordinates that "
+            "vary with law.map, or give a basis."
+        )
+    return Hermite(None, centre.tolist(), scale.tolist())
+
+
+def _best(law: Law, basis: Basis) -> Density:
+    """Keep the orders up to the least of Σ (2 Var γ̂_k − γ̂_k²), the risk up to a constant."""
+    dim, step = law.particles.shape[-1], basis._PER_ORDER
+    if dim not in _CANDIDATES:
+        raise ValueError(
+            f"density chooses an order in 1 to 3 dimensions, not {dim}. Give a basis with an "
+            "order, or keep fewer coordinates with law.map."
+        )
+    highest = (_CANDIDATES[dim] - 1) // step
+    wide = replace(basis, order=highest)
+    gamma = wide._moments(law)[..., 0]
+    with torch.no_grad():
+        crowding = law._share.sum(law._masses().square().sum(-1, keepdim=True))
+        variance = _squares(law, wide) - gamma.square() * crowding
+        risk = 2 * variance / (1 - crowding).clamp(min=1e-6) - gamma.square()
+        line = (torch.arange(wide._size, device=gamma.device) + step - 1) // step
+        degree = torch.stack(torch.meshgrid([line] * dim, indexing="ij")).amax(0).flatten()
+        totals = risk.new_zeros(*risk.shape[:-1], highest + 1).index_add_(-1, degree, risk)
+        orders = totals.cumsum(-1).argmin(-1, keepdim=True)
+    order = int(orders.max())
+    return Density(replace(basis, order=order), (gamma * (degree <= orders))[..., degree <= order], dim)
+
+
+def _squares(law: Law, basis: Basis) -> Tensor:
+    """Σ_j w_j² φ_k(Y_j)², of shape (*batch, size**d)."""
+    (u, norm), size, masses = basis._standard(law.particles), basis._size, law._masses()
+    width = u.shape[:-2].numel() * size ** max(1, u.shape[-1] - 1)
+    result = u.new_zeros(())
+    for rows in pieces(u.shape[-2], max(64, 16 * tile(u) // width)):
+        first, *rest = matrix(type(basis), size, u[..., rows, :]).square_().unbind(-3)
+        result = result + (first @ outer([*rest, masses[..., None, rows] ** 2]).mT).flatten(-2)
+    return law._share.sum(result) * norm**2

@@ -1,0 +1,97 @@
+"""What passes between the host and the device, and how work is cut up for each."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class _Running(threading.local):
+    # The scope of the step that this thread is in, if any. A step never waits for the device.
+    scope: Any = None
+
+
+running = _Running()
+
+
+def transformed() -> bool:
+    """Whether a transform of `torch.func` is under way."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def peak(x: Tensor) -> float:
+    """The largest entry of `x`, over all that `vmap` maps as well. Waits for the device.
+
+    It only ever steers a decision. A tensor without data gives 0, for "nothing is wrong".
+    """
+    x = torch.func.debug_unwrap(x.detach())
+    if x.untyped_storage().device.type == "meta":
+        return 0.0
+    return float(x.max() if x.ndim else x)
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """Numbers in (nested) tuples as a tensor like `like`, sent to the device only once."""
+    if torch.compiler.is_compiling() or type(like) is not Tensor:
+        return torch.tensor(values, dtype=like.dtype, device=like.device)
+    return _kept(values, like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=256)
+def _kept(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.func.debug_unwrap(torch.tensor(values, dtype=dtype, device=device))
+
+
+def tile(like: Tensor) -> int:
+    """Numbers in one temporary: what a CPU's cores keep in cache, or what fills a GPU."""
+    if like.device.type != "cpu" or torch.compiler.is_compiling():
+        return 1 << 25
+    return (1 << 18) * max(1, torch.get_num_threads()) // like.element_size()
+
+
+def pieces(count: int, size: int) -> list[slice]:
+    """Cut `count` rows into even slices of at most `size`. The compiler does its own tiling."""
+    if torch.compiler.is_compiling() or count <= size:
+        return [slice(None)]
+    parts = -(-count // max(size, 1))
+    size = -(-count // parts)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def by_rows(f: Callable[[slice], Tensor], count: int, size: int, axis: int) -> Tensor:
+    """Join f(rows) along `axis`, over the slices of `pieces`."""
+    first, *rest = pieces(count, size)
+    part = f(first)
+    if not rest:
+        return part
+    if part.requires_grad or transformed():
+        return torch.cat([part, *map(f, rest)], axis)
+    # Filled in place: pieces kept for a `cat` would double the memory and fragment the heap.
+    whole = part.new_empty([count if i == axis % part.ndim else n for i, n in enumerate(part.shape)])
+    for rows in (first, *rest):
+        part = part if rows is first else f(rows)
+        whole.narrow(axis, rows.start, part.shape[axis]).copy_(part)
+    return whole
+
+
+def total(x: Tensor) -> Tensor:
+    """Sum over the last axis."""
+    count = x.shape[-1]
+    if torch.compiler.is_compiling() and x.device.type == "cpu" and count > 4096:
+        # Inductor's C++ guards longer sums against rounding, at twice the cost of short ones.
+        for width in range(4096, 255, -16):
+            if count % width == 0:
+                return x.unflatten(-1, (-1, width)).sum(-1).sum(-1)
+    return x.sum(-1)
+
+
+def untraced(f: Callable[..., T], *args: Any) -> T:
+    """Call `f`, which decides on the host, outside any `torch.compile` of the caller's."""
+    # Not a decorator, which would import the compiler for those who never use it.
+    return (torch.compiler.disable(f) if torch.compiler.is_compiling() else f)(*args)

@@ -1,0 +1,147 @@
+"""The empirical measure of a cloud of particles."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmv._arguments import cloud, fits, widened
+from torchmv._device import peak, running, total
+from torchmv._share import Share
+
+
+class Law:
+    """The empirical law of each system in a batch.
+
+    Args:
+        particles: (*batch, N, d).
+        weights: (*batch, N), at least 0, of any scale. A particle of weight 0 is padding: it may
+            hold anything, and no gradient reaches its weight.
+        group: A `torch.distributed` group whose ranks each hold a share of the particles.
+
+    Attributes:
+        particles: This rank's particles.
+        weights: Their weights, which sum to 1 over each system, or None if all are equal.
+    """
+
+    particles: Tensor
+    weights: Tensor | None
+    _share: Share
+    # Whether some particles may be padding that holds junk.
+    _padded: bool
+
+    def __init__(
+        self, particles: Tensor, weights: Tensor | None = None, *, group: Any = None
+    ) -> None:
+        if running.scope is not None and running.scope.law._share.group is not None:
+            raise ValueError(
+                "A Law built inside a solve over several ranks would hold one rank's particles "
+                "only. Derive it with law.map(f), and pass weights as values=."
+            )
+        self._share = Share.of(cloud("particles", particles, empty=group is not None), group)
+        self.particles = widened(cloud("particles", particles))
+        self.weights, self._padded = None, False
+        if weights is not None:
+            self._weigh(weights)
+
+    def mean(self, f: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """E[f(Y)], of shape (*batch, 1, *out), for f from (*batch, N, d) to (*batch, N, *out)."""
+        axis = self.particles.ndim - 2
+        values = widened(self._apply(f)).movedim(axis, -1)
+        if self.weights is None:
+            return self._share.sum(total(values)).unsqueeze(axis) / self._share.total
+        batch = self.weights.shape[:-1]
+        weights = self.weights.reshape(*batch, *[1] * (values.ndim - axis - 1), -1)
+        if self._padded:
+            values = torch.where(weights > 0, values, 0)
+        return self._share.sum(total(values * weights)).unsqueeze(axis)
+
+    def map(self, f: Callable[[Tensor], Tensor]) -> "Law":
+        """The law of f(Y), for f from (*batch, N, d) to (*batch, N, e)."""
+        image = widened(self._apply(f))
+        if image.ndim == self.particles.ndim - 1:
+            image = image[..., None]
+        if image.ndim != self.particles.ndim:
+            raise ValueError(
+                f"law.map needs a function to (*batch, N, e), but this one maps "
+                f"{tuple(self.particles.shape)} to {tuple(image.shape)}. Flatten the last axes."
+            )
+        return self._at(image, self._padded)
+
+    @staticmethod
+    def _of(particles: Tensor, weights: Tensor | None, share: Share, padded: bool = False) -> "Law":
+        """A law from parts that need no checks, whose weights are taken as they are."""
+        law = object.__new__(Law)
+        law.particles, law.weights, law._share, law._padded = particles, weights, share, padded
+        return law
+
+    def _at(self, particles: Tensor, padded: bool = False) -> "Law":
+        """The same weights on other particles."""
+        return Law._of(particles, self.weights, self._share, padded)
+
+    def _filled(self) -> "Law":
+        """The same law, with each system's padding moved onto its heaviest particle."""
+        if not self._padded or self.weights is None:
+            return self
+        heaviest = self.weights.argmax(-1, keepdim=True)[..., None]
+        stand_in = self.particles.detach().take_along_dim(heaviest, -2)
+        return self._at(torch.where(self.weights[..., None] > 0, self.particles, stand_in))
+
+    def _masses(self) -> Tensor:
+        """The weights (*batch, N), also when they are equal."""
+        if self.weights is not None:
+            return self.weights
+        mass = self.particles.new_full((), 1 / self._share.total)
+        return mass.expand(self.particles.shape[:-1])
+
+    def _sizes(self) -> tuple[int, int]:
+        """The fewest and the most particles in a system, padding apart. Waits for the device."""
+        if self.weights is None:
+            return self._share.total, self._share.total
+        counts = self._share.sum((self.weights > 0).sum(-1))
+        return -int(peak(-counts)), int(peak(counts))
+
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        """The corners of the smallest box round each system, each (*batch, 1, d)."""
+        x = self._filled().particles.detach().mT.contiguous()
+        low, high = x.amin(-1).unsqueeze(-2), x.amax(-1).unsqueeze(-2)
+        if self._share.group is None:
+            return low, high
+        low, high = self._share.max(torch.stack([-low, high]))
+        return -low, high
+
+    def _apply(self, f: Callable[[Tensor], Tensor] | None) -> Tensor:
+        y = self._filled().particles
+        values = y if f is None else f(y)
+        if not isinstance(values, Tensor) or values.shape[: y.ndim - 1] != y.shape[:-1]:
+            got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(values)
+            raise ValueError(
+                f"A function of the particles {tuple(y.shape)} must give a tensor whose shape "
+                f"starts with {tuple(y.shape[:-1])}, one value a particle; got {got}."
+            )
+        return values
+
+    def _weigh(self, weights: Tensor) -> None:
+        x = self.particles
+        if not isinstance(weights, Tensor):
+            raise TypeError(f"weights must be a tensor (*batch, N), got {type(weights).__name__}.")
+        if weights.shape[-1:] != x.shape[-2:-1] or not fits(weights.shape, x.shape[:-1]):
+            raise ValueError(
+                f"weights must have shape {tuple(x.shape[:-1])} for particles {tuple(x.shape)}, "
+                f"got {tuple(weights.shape)}."
+            )
+        weights = weights.to(x).expand(x.shape[:-1])
+        valid = (weights >= 0) & weights.isfinite()
+        self._padded = True
+        if running.scope is None and not torch.compiler.is_compiling():
+            faults = torch.stack([~valid.all(), ~weights.any(-1).all(), ~weights.all()])
+            invalid, massless, self._padded = (bool(peak(f)) for f in self._share.max(faults.int()))
+            if invalid or massless:
+                raise ValueError(
+                    "weights must be finite and at least 0, and every system needs a positive one "
+                    f"(on each rank); these lie between {-peak(-weights)} and {peak(weights)}."
+                )
+        # Where no check may wait for the device, a bad weight shows as NaN.
+        weights = torch.where(valid, weights * (weights > 0), torch.nan)
+        self.weights = weights / self._share.sum(weights.sum(-1, keepdim=True))

@@ -1,0 +1,121 @@
+"""Equations."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchmv._arguments import finite
+from torchmv._boundaries import Boundary
+from torchmv._device import peak
+from torchmv._interactions.interaction import Interaction
+from torchmv._law import Law
+
+Value = TypeVar("Value", bound=Tensor | float)
+Coefficient = Interaction | Tensor | float
+
+
+class SDE(nn.Module):
+    """dX = drift dt + diffusion dW + common_diffusion dW⁰, with coefficients that see X's law.
+
+    Each method gets the time as a tensor of shape (), the state x (*batch, N, d) and its `Law`.
+    It returns a number, or a tensor that broadcasts to its full shape.
+
+    Attributes:
+        noise_dim: None for diagonal noise, where the diffusion has x's shape. If it is m, W has m
+            components and the diffusion is a matrix, (*batch, N, d, m).
+        common_noise_dim: The same for W⁰, which all particles of a system share.
+        boundary: `Periodic`, `Reflecting` or None.
+        dim: The dimension that the state must have, or None for any.
+        period: The period of a state that is an angle and is left unwrapped, for monitoring.
+    """
+
+    noise_dim: int | None = None
+    common_noise_dim: int | None = None
+    boundary: Boundary | None = None
+    dim: int | None = None
+    period: float | None = None
+
+    def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        """The coefficient of dt, of x's shape."""
+        raise NotImplementedError(f"{type(self).__name__} must define drift(self, t, x, law).")
+
+    def diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        """The coefficient of dW."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define diffusion(self, t, x, law). "
+            "Return 0.0 for no noise."
+        )
+
+    def common_diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        """The coefficient of dW⁰; none unless a subclass defines it."""
+        return 0.0
+
+
+class McKeanVlasov(SDE):
+    """dX = E[a(X, Y)] dt + E[b(X, Y)] dW, where Y is an independent copy of X.
+
+    Each coefficient is an interaction, a number, a tensor or an `nn.Parameter`. The other
+    arguments set the attributes of `SDE`.
+    """
+
+    def __init__(
+        self,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        noise_dim: int | None = None,
+        *,
+        common_diffusion: Coefficient = 0.0,
+        common_noise_dim: int | None = None,
+        boundary: Boundary | None = None,
+    ) -> None:
+        super().__init__()
+        self.noise_dim, self.common_noise_dim, self.boundary = noise_dim, common_noise_dim, boundary
+        terms = {"drift": drift, "diffusion": diffusion, "common_diffusion": common_diffusion}
+        for name, term in terms.items():
+            if isinstance(term, Interaction):
+                self.add_module(f"{name}_term", term)
+            elif callable(term):
+                raise TypeError(
+                    f"{name} must be an interaction or a constant, got {term!r}. Wrap a kernel "
+                    "k(x, y) in mv.Projected; for a function of (t, x, law), subclass mv.SDE."
+                )
+            else:
+                hold(self, f"{name}_term", term, label=name)
+
+    def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        return _evaluate(self.drift_term, x, law, None)
+
+    def diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        return _evaluate(self.diffusion_term, x, law, self.noise_dim)
+
+    def common_diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        return _evaluate(self.common_diffusion_term, x, law, self.common_noise_dim)
+
+
+def _evaluate(term: Any, x: Tensor, law: Law, columns: int | None) -> Tensor | float:
+    if not isinstance(term, Interaction):
+        return like(term, x)
+    field = term(x, law)
+    # A scalar kernel gives one number a particle.
+    if field.ndim == x.ndim - 1:
+        return field[..., None] if columns is None else field[..., None, None]
+    return field
+
+
+def hold(module: nn.Module, name: str, value: Any, label: str | None = None) -> None:
+    """Store a finite number, parameter or tensor so that `.to()` and `state_dict` see a tensor."""
+    if not isinstance(value, Tensor):
+        setattr(module, name, finite(label or name, value))
+    elif peak(~value.isfinite()):
+        raise ValueError(f"{label or name} must be finite, got {value}.")
+    elif isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        floating = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+        module.register_buffer(name, floating)
+
+
+def like(value: Value, x: Tensor) -> Value:
+    """A number as it is, or a tensor in x's dtype and on its device."""
+    return value.to(x) if isinstance(value, Tensor) else value  # type: ignore[return-value]
