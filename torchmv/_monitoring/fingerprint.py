@@ -1,0 +1,51 @@
+"""A description of a model that tells whether it is still the one that was saved."""
+
+import dataclasses
+import hashlib
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+
+
+def fingerprint(model: nn.Module) -> dict[str, str]:
+    """A short text for each class, parameter, buffer and plain public attribute, by name.
+
+    Code, and the values that functions close over, cannot be seen.
+    """
+    found = {}
+    for prefix, module in model.named_modules(prefix="sde"):
+        found[prefix] = type(module).__name__
+        own = chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
+        public = ((k, v) for k, v in vars(module).items() if k[0] != "_" and k != "training")
+        for name, value in chain(own, public):
+            if (text := _describe(value)) is not None:
+                found[f"{prefix}.{name}"] = text
+    return found
+
+
+def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
+    """A phrase for each saved entry that has another value now."""
+    return [
+        f"{name} was {text} and is {current.get(name, 'absent')}"
+        for name, text in saved.items()
+        if current.get(name) != text
+    ]
+
+
+def _describe(value: object) -> str | None:
+    if isinstance(value, Tensor):
+        data = value.detach().cpu().to_dense().contiguous()
+        if data.numel() == 1:
+            return repr(data.item())
+        digest = hashlib.sha256(data.flatten().view(torch.uint8).numpy().data).hexdigest()
+        return f"a tensor {tuple(data.shape)} with digest {digest[:16]}"
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, int | str):
+        return repr(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return f"{type(value).__name__}{_describe(tuple(vars(value).values()))}"
+    if isinstance(value, tuple | list):
+        return f"({', '.join(str(_describe(item)) for item in value)})"
+    return None

@@ -1,0 +1,88 @@
+"""Numbers that describe a law. All are collective when the law is shared."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmv._bases import Chebyshev, Fourier, Hermite
+from torchmv._boundaries import Periodic
+from torchmv._density import Density, density
+from torchmv._law import Law
+from torchmv._sde import SDE
+
+Basis = Hermite | Fourier | Chebyshev
+# For each axis, the interval on which it wraps round, or None if it is open.
+Circles = Sequence[tuple[float, float] | None]
+
+
+def moments(law: Law) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of each coordinate, each (*batch, d).
+
+    The second pass corrects the first, so a narrow cloud far from the origin keeps its digits.
+    """
+    rough = law.mean()
+    centred = law.map(lambda y: y - rough)
+    shift = centred.mean()
+    variance = (centred.mean(torch.square) - shift.square()).clamp(min=0)
+    return (rough + shift).squeeze(-2), variance.squeeze(-2)
+
+
+def order_parameter(law: Law, axis: int, period: float) -> Tensor:
+    """|E exp(2πi Y / period)| of one coordinate, (*batch,): 0 in disorder, 1 in synchrony."""
+    angles = law.map(lambda y: y[..., axis : axis + 1] * (2 * math.pi / period))
+    return torch.hypot(angles.mean(torch.cos), angles.mean(torch.sin))[..., 0, 0]
+
+
+def circles_of(sde: SDE, dim: int) -> Circles:
+    """Where each of the `dim` coordinates of a model wraps round."""
+    if not isinstance(sde.boundary, Periodic):
+        return centred_circles(sde.period, dim)
+    ends = zip(_each(sde.boundary.low, dim), _each(sde.boundary.high, dim), strict=True)
+    return [(low, high) if math.isfinite(high - low) else None for low, high in ends]
+
+
+def centred_circles(period: float | None, dim: int) -> Circles:
+    """One period about the origin on each of `dim` axes; open axes if there is no period."""
+    return [None if period is None else (-period / 2, period / 2)] * dim
+
+
+def estimate(law: Law, circles: Circles, basis: Basis | None = None) -> Density | None:
+    """The projection density, on `basis` or on one that suits the axes.
+
+    None if no basis is given and the cloud has no width on some axis, and so no density.
+    """
+    if basis is None:
+        low, high = law._bounds()
+        if (low == high).any():
+            return None
+        if all(circles):
+            basis = Fourier(period=tuple(high - low for low, high in filter(None, circles)))
+    return density(law, basis)
+
+
+def spectrum(pdf: Density, dim: int) -> Tensor:
+    """The norm of the γ of each degree, (*batch, order + 1), on the CPU.
+
+    A product's degree is that of its highest factor; a sine and its cosine count as one.
+    """
+    gamma = pdf.coefficients.detach().cpu()
+    line = torch.arange(round(gamma.shape[-1] ** (1 / dim)), device="cpu")
+    if isinstance(pdf.basis, Fourier):
+        line = (line + 1) // 2
+    degrees = torch.stack(torch.meshgrid([line] * dim, indexing="ij")).amax(0).flatten()
+    energy = gamma.new_zeros(*gamma.shape[:-1], int(line[-1]) + 1)
+    return energy.index_add_(-1, degrees, gamma.square()).sqrt()
+
+
+def tail(norms: Tensor) -> Tensor:
+    """The part of a spectrum's norm that lies in its last two degrees, (*batch,).
+
+    Two, because a symmetric law has no odd ones. A basis that misses the cloud gives 1.
+    """
+    return (norms[..., -2:].norm(dim=-1) / norms.norm(dim=-1)).nan_to_num(nan=1.0)
+
+
+def _each(value: float | Sequence[float], dim: int) -> Sequence[float]:
+    return value if isinstance(value, Sequence) else [value] * dim

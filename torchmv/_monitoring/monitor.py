@@ -1,0 +1,252 @@
+"""The callback that streams a run to Lightning loggers."""
+
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchmv._monitoring import metrics, pacing, pictures
+from torchmv._monitoring.arguments import NEVER, interval
+from torchmv._monitoring.histograms import frame, histogram, view
+from torchmv._monitoring.ranks import largest, on_rank_zero
+from torchmv._solver.callbacks import Callback, State
+
+if TYPE_CHECKING:
+    from lightning.fabric.loggers import Logger
+
+    from torchmv._monitoring.sinks import Sink
+
+# For each kind of logging: its part of the time, its spacing and its allowance (see Budget).
+_BUDGETS = {"scalars": (0.015, 1.0, 0.05), "density": (0.015, 5.0, 0.05), "picture": (0.01, 30.0)}
+# Coordinates beyond this number get no curves or histograms of their own.
+_AXES = 8
+
+
+class Monitor(Callback):
+    """Streams moments, errors, the density and your own observables to Lightning loggers.
+
+    Scalars are averaged over the systems of a batch; histograms and pictures show the first.
+    When ranks share a law, give each the same Monitor; rank 0 writes.
+
+    Args:
+        logger: A Lightning logger, a folder for TensorBoard events, or a list of these.
+        every: Steps between scalars. By default they come as often as a small part of the
+            run's time pays for. The first and the last step are always logged.
+        observables: Functions of the `State`, by name, that each give one number, or one for
+            each system. They are called on every rank.
+        reference: The exact density: (t, points (n, d)) -> (n,), or None at a time without one.
+        basis: The basis of the density estimate. By default it is chosen from the cloud.
+        hyperparameters: Settings to record with the run; they may be nested.
+
+    Attributes:
+        metrics: The latest value of each scalar, by tag.
+    """
+
+    def __init__(
+        self,
+        logger: "Logger | str | os.PathLike[str] | Sequence[Logger | str | os.PathLike[str]]",
+        *,
+        every: int | None = None,
+        observables: Mapping[str, Callable[[State], Tensor | float]] | None = None,
+        reference: Callable[[float, Tensor], Tensor | None] | None = None,
+        basis: metrics.Basis | None = None,
+        hyperparameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._targets = list(logger) if isinstance(logger, list | tuple) else [logger]
+        for target in self._targets:
+            if not (isinstance(target, str | os.PathLike) or hasattr(target, "log_metrics")):
+                raise TypeError(f"logger must be a Lightning logger or a folder, not {target!r}.")
+        self._observables = dict(observables or {})
+        for name, function in self._observables.items():
+            if not (isinstance(name, str) and callable(function)):
+                raise TypeError(
+                    f"observables maps names to functions of the state, not {name!r} to "
+                    f"{function!r}."
+                )
+        if reference is not None and not callable(reference):
+            raise TypeError(f"reference must be a function of (t, points), not {reference!r}.")
+        if basis is not None and not isinstance(basis, metrics.Basis):
+            raise TypeError(f"basis must be a Hermite, Fourier or Chebyshev basis, not {basis!r}.")
+        self.every = NEVER if every is None else interval(every)
+        self.metrics: dict[str, float] = {}
+        self._reference, self._basis = reference, basis
+        self._hyperparameters = dict(hyperparameters or {})
+        self._sinks: list[Sink] = []
+        self._finished = False
+
+    def on_start(self, state: State) -> None:
+        self.metrics, self._finished = {}, False
+        self._circles = metrics.circles_of(state.sde, state.x.shape[-1])
+        on_rank_zero(state.law, "open the logs", partial(self._open, state))
+        (self._pictures,) = largest(state.law, [any(s.takes_pictures for s in self._sinks)])
+        self._budgets = {kind: pacing.Budget(*budget) for kind, budget in _BUDGETS.items()}
+        if not self._pictures:
+            del self._budgets["picture"]
+        self._paced = [kind for kind in self._budgets if self.every == NEVER or kind == "picture"]
+        self._logged = dict.fromkeys(self._budgets, -1)
+        self._next_look = state.step
+        self._begun = (state.step, pacing.now())
+        on_grid = self.every == NEVER or state.step % self.every == 0 or state.step == state.steps
+        self._log(state, self._budgets if on_grid else self._paced)
+        self._begun = (state.step, pacing.now())
+
+    def on_step(self, state: State) -> None:
+        self._log(state, self._budgets if state.step == state.steps else ["scalars", "density"])
+
+    def _on_check(self, state: State) -> None:
+        if not self._paced or not self._next_look <= state.step < state.steps:
+            return
+        # Rank 0's clock decides. It also says when to look again, which spares the ranks
+        # a message in most windows.
+        plan = [0] * (len(self._paced) + 1)
+        if state.law._share.rank == 0:
+            waits = [self._budgets[kind].wait() for kind in self._paced]
+            steps, seconds = state.step - self._begun[0], pacing.now() - self._begun[1]
+            ahead = min(*waits, 0.25) * steps / max(seconds, 1e-9)
+            plan = [*(wait <= 0 for wait in waits), max(0, min(int(ahead), steps))]
+        *due, ahead = largest(state.law, plan)
+        self._next_look = state.step + ahead
+        self._log(state, [kind for kind, is_due in zip(self._paced, due, strict=True) if is_due])
+
+    def on_end(self, state: State) -> None:
+        self._write(state, lambda sink: sink.conclude(self.metrics))
+        self._finished = True
+
+    def close(self) -> None:
+        sinks, self._sinks = self._sinks, []
+        for sink in sinks:
+            if self._finished:
+                sink.logger.finalize("success")
+            else:
+                # A full disk must not hide the error that ended the run.
+                with suppress(OSError):
+                    sink.logger.finalize("failed")
+
+    def _open(self, state: State) -> None:
+        from torchmv._monitoring.sinks import sinks_for
+
+        settings = self._hyperparameters or {
+            "model": type(state.sde).__name__,
+            "particles": state.law._share.total,
+            "seed": state._record["seed"],
+        }
+        self._sinks = sinks_for(self._targets)
+        for sink in self._sinks:
+            sink.open(state.step, settings)
+
+    def _write(self, state: State, write: Callable[["Sink"], None]) -> None:
+        on_rank_zero(state.law, "write the logs", lambda: [write(sink) for sink in self._sinks])
+
+    def _log(self, state: State, kinds: Collection[str]) -> None:
+        """Log those of `kinds` that this step has not had yet. Collective."""
+        kinds = [kind for kind in kinds if self._logged[kind] != state.step]
+        if not kinds:
+            return
+        self._logged.update(dict.fromkeys(kinds, state.step))
+        device = state.x.device
+        # Users' functions may draw random numbers, and so may their model.
+        with torch.random.fork_rng([device] * (device.type != "cpu"), device_type=device.type):
+            values: dict[str, float] = {}
+            if "density" in kinds:
+                with self._budgets["density"].turn():
+                    values = self._density(state)
+                    if self._pictures:
+                        self._histograms(state)
+            if "scalars" in kinds or values:
+                with self._budgets["scalars"].turn():
+                    self._logged["scalars"] = state.step
+                    values |= self._scalars(state)
+                    self.metrics |= values
+                    self._write(state, lambda sink: sink.scalars(values, state.step))
+            if "picture" in kinds:
+                with self._budgets["picture"].turn():
+                    self._picture(state)
+
+    def _scalars(self, state: State) -> dict[str, float]:
+        law, dim = state.law, state.x.shape[-1]
+        values = {"run/time": state.t}
+        mean, variance = metrics.moments(law.map(lambda y: y[..., :_AXES]))
+        for axis, circle in enumerate(self._circles[:_AXES]):
+            suffix = f"_{axis}" if dim > 1 else ""
+            values[f"moments/mean{suffix}"] = float(mean[..., axis].mean())
+            values[f"moments/variance{suffix}"] = float(variance[..., axis].mean())
+            if circle:
+                synchrony = metrics.order_parameter(law, axis, circle[1] - circle[0])
+                values[f"moments/order_parameter{suffix}"] = float(synchrony.mean())
+        if state.error is not None:
+            values["projection/error"] = state.error
+        steps, seconds = state.step - self._begun[0], pacing.now() - self._begun[1]
+        if steps > 0 and seconds > 0:
+            particles = law._share.total * state.x.shape[:-2].numel()
+            values["run/particle_steps_per_second"] = particles * steps / seconds
+        for name, observable in self._observables.items():
+            values[f"observables/{name}"] = _number(name, observable(state), state)
+        return values
+
+    def _density(self, state: State) -> dict[str, float]:
+        dim = state.x.shape[-1]
+        # The cost grows as order ** d, so beyond the plane take a marginal unless asked.
+        axes = dim if self._basis is not None or self._reference is not None else min(dim, 2)
+        law = state.law.map(lambda y: y[..., :axes])
+        pdf = metrics.estimate(law, self._circles[:axes], self._basis)
+        if pdf is None:
+            return {}
+        norms = metrics.spectrum(pdf, axes)
+        values = {
+            "density/mass": float(pdf.mass().mean()),
+            "gamma/order": float(norms.shape[-1] - 1),
+            "gamma/tail": float(metrics.tail(norms).mean()),
+        }
+        if exact := self._exact(state):
+            values["density/l2_error"] = float(pdf.l2_distance(exact).mean())
+        else:
+            self.metrics.pop("density/l2_error", None)
+        return values
+
+    def _exact(self, state: State) -> Callable[[Tensor], Any] | None:
+        """The reference at the state's time, if it has a density then."""
+        if self._reference is None:
+            return None
+        exact = partial(self._reference, state.t)
+        return None if exact(state.x.new_zeros(2, state.x.shape[-1])) is None else exact
+
+    def _histograms(self, state: State, bins: int = 64) -> None:
+        dim = state.x.shape[-1]
+        found = {}
+        for axis, circle in enumerate(self._circles[:_AXES]):
+            line = view(state.law, [axis], self._circles)
+            ends = circle or frame(line)[0]
+            counts = histogram(line, [ends], bins) * line._share.total
+            found[f"particles/x_{axis}" if dim > 1 else "particles/x"] = (ends, counts)
+
+        def write(sink: "Sink") -> None:
+            for tag, (ends, counts) in found.items():
+                sink.histogram(tag, ends, counts, state.step)
+
+        self._write(state, write)
+
+    def _picture(self, state: State) -> None:
+        title = f"t = {state.t:g}"
+        figure: Any = pictures.draw(
+            state.law, circles=self._circles, reference=self._exact(state), title=title
+        )
+        self._write(state, lambda sink: sink.picture("density/picture", figure, state.step))
+
+
+def _number(name: str, value: object, state: State) -> float:
+    """What an observable returned, as one number."""
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"The observable {name!r} returned {value!r}, not a number.") from None
+    if tensor.numel() not in (1, state.x.shape[:-2].numel()):
+        raise ValueError(
+            f"The observable {name!r} returned shape {tuple(tensor.shape)} for a state of shape "
+            f"{tuple(state.x.shape)}. Return one number, or one for each system, as "
+            "state.law.mean(f) does."
+        )
+    return float(tensor.mean())
