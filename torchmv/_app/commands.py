@@ -1,0 +1,71 @@
+"""`run` and `resume`. What can be checked without torch is checked before it is imported."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchmv._app import config as configs
+from torchmv._app import messages
+from torchmv._app.folder import CONFIG, Folder, require_run, require_unused
+from torchmv._app.ranks import Ranks
+
+# Keys that leave alone the path that the particles have taken so far.
+_CHANGEABLE = ("t1", "device", "checkpoint", "log", "python_path")
+
+
+def run(path: Path, overrides: Sequence[str], out: Path | None, ranks: Ranks) -> None:
+    """Run the config in `path`, into the folder `out` or else a new one."""
+    with _session(ranks) as (folder, warned):
+        config, source = configs.load(path, overrides)
+        if out is not None:
+            require_unused(out)
+        from torchmv._app.job import Job
+
+        job = Job(config, source, ranks)
+        ranks.first(None)  # No folder is made unless every rank can start.
+        if ranks.rank == 0:
+            folder.create(out, path.stem, configs.dump(job.config), job.cloud)
+        try:
+            job.run(ranks.first(folder.path or Path()), warned)
+        except Exception:
+            if not job.has_started:
+                folder.discard()
+            raise
+
+
+def resume(path: Path, overrides: Sequence[str], ranks: Ranks) -> None:
+    """Take up the run in the folder `path`."""
+    with _session(ranks) as (folder, warned):
+        require_run(path)
+        if ranks.rank == 0:
+            folder.open(path)
+        ranks.first(None)  # From here on no other job changes the folder.
+        stored, _ = configs.load(path / CONFIG)
+        config, source = configs.load(path / CONFIG, overrides)
+        for key, entry in source.entries.items():
+            changed = key == "model" or getattr(config, key, None) != getattr(stored, key, None)
+            if entry.layer and changed and key not in _CHANGEABLE:
+                raise source.error(
+                    key,
+                    f"cannot change within a run; only {', '.join(_CHANGEABLE)} can. "
+                    f"For a new run, use 'torchmv run {shlex.quote(str(path / CONFIG))} key=value'",
+                )
+        from torchmv._app.job import Job
+
+        Job(config, source, ranks, resumed=path).run(path, warned)
+
+
+@contextmanager
+def _session(ranks: Ranks) -> Iterator[tuple[Folder, list[str]]]:
+    ranks.join()
+    folder = Folder()
+    try:
+        with messages.reporting(loud=ranks.rank == 0) as warned:
+            yield folder, warned
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if folder.path is not None:
+            stop.add_note(f"Go on with: torchmv resume {shlex.quote(str(folder.path))}")
+        raise
+    finally:
+        folder.release()

@@ -1,0 +1,80 @@
+"""The device of a job, and whether the job fits in its memory."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from torchmv._app.config import Source
+from torchmv._app.schema import Config
+
+# Copies of its particles that a rank holds at the peak: three to solve, and two to log.
+_COPIES = 5
+
+
+def choose_device(config: Config, source: Source, ranks: int) -> torch.device:
+    """The device that the config asks for; of several GPUs, the one of this rank."""
+    has = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    suits = has | {"mps": has["mps"] and ranks == 1 and config.dtype == "float32"}
+    kind = next(filter(suits.get, suits)) if config.device == "auto" else config.device
+    if not has[kind]:
+        problem = f"is {kind}, but torch {torch.__version__} finds no such device here"
+        raise source.error("device", f"{problem}; set device to cpu or auto")
+    if not suits[kind]:
+        raise source.error("device", "mps takes only float32 and one process; set device to cpu")
+    if kind != "cuda":
+        return torch.device(kind)
+    index = int(os.environ.get("LOCAL_RANK", 0)) if ranks > 1 else 0
+    if index >= (count := torch.cuda.device_count()):
+        raise source.error("device", f"has {count} GPUs for more processes; start one for each")
+    torch.cuda.set_device(index)
+    return torch.device("cuda", index)
+
+
+def require_room(config: Config, device: torch.device, rank: int, ranks: int) -> None:
+    """Refuse a job whose particles cannot fit. What a model allocates besides is not counted."""
+    whole = config.particles * (config.dim or 1) * getattr(torch, config.dtype).itemsize
+    share = _COPIES * whole / ranks
+    task = f"a run of {config.particles:,} particles in d = {config.dim}, {config.dtype},"
+    remedy = "use fewer particles, or share them among more machines or GPUs"
+    if device.type == "cuda":
+        _require(share, torch.cuda.mem_get_info(device)[0], f"on each GPU, {task}", remedy)
+        require_host(whole, task, remedy)
+    else:
+        neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if ranks > 1 else 1
+        # Rank 0 also gathers the whole cloud, to save it.
+        require_host(neighbours * share + whole * (ranks > 1 and rank == 0), task, remedy)
+
+
+def require_host(needed: float, task: str, remedy: str) -> None:
+    """Refuse a task that needs more bytes than this process can get."""
+    _require(needed, min([psutil.virtual_memory().available, *_limits()]), task, remedy)
+
+
+def _require(needed: float, free: float, task: str, remedy: str) -> None:
+    if needed > free:
+        raise MemoryError(
+            f"{task} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            f"free; {remedy}"
+        )
+
+
+def _limits() -> list[int]:
+    """The bytes left under the limits that containers and batch systems set."""
+    if sys.platform != "linux":
+        return []
+    process = psutil.Process()
+    used, (space, _) = process.memory_info(), process.rlimit(psutil.RLIMIT_AS)
+    left = [] if space == psutil.RLIM_INFINITY else [space - used.vms]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):  # There is no such file, or it says "max".
+                    limit = Path(f"/sys/fs/cgroup/{controllers}{folder}/{name}").read_text()
+                    left.append(int(limit) - used.rss)
+    return left

@@ -1,0 +1,131 @@
+"""What a finished run leaves: particles, a picture and a summary, with the exact law if known."""
+
+import json
+import math
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchmv import __version__
+from torchmv._app import folder
+from torchmv._app.schema import Config, Normal, Point
+from torchmv._law import Law
+from torchmv._monitoring import metrics, pictures
+from torchmv._monitoring.gather import gather
+from torchmv._sde import SDE
+
+_VERSION = 1
+_SHOWN = 6  # Coordinates in the printed summary.
+
+
+class Exact:
+    """A model's exact law, which has no answer at some times: as a point, or once it explodes."""
+
+    def __init__(self, solution: Any) -> None:
+        self._solution = solution
+
+    def pdf(self, t: float, points: Tensor) -> Tensor | None:
+        """The density (n,) at points (n, 1), if there is one at time t."""
+        try:
+            return self._solution.pdf(t, points)
+        except ValueError:
+            return None
+
+    def moments(self, t: float) -> dict[str, Any] | None:
+        """The mean and the variance, as the summary holds them."""
+        try:
+            return {"mean": [self._solution.mean(t)], "variance": [self._solution.variance(t)]}
+        except ValueError as error:
+            warnings.warn(f"no exact law to compare with: {error}", stacklevel=1)
+            return None
+
+
+def exact_law(sde: SDE, config: Config) -> Exact | None:
+    """What the model's `exact(mean, variance)` knows: a law on the line, from time 0."""
+    cloud, exact = config.initial, getattr(sde, "exact", None)
+    if not callable(exact) or config.dim != 1 or config.t0 != 0:
+        return None
+    solution = None
+    if isinstance(cloud, Normal):
+        solution = exact(cloud.mean[0], cloud.std[0] * cloud.std[0])
+    elif isinstance(cloud, Point):
+        solution = exact(cloud.value[0], 0.0)
+    return None if solution is None else Exact(solution)
+
+
+def conclude(
+    path: Path, config: Config, sde: SDE, law: Law, exact: Exact | None, facts: dict[str, Any]
+) -> None:
+    """Write the results and print the summary, on rank 0. Collective."""
+    t, name = config.t1, config.model["name"]
+    # The summary goes first and comes back last, so that it never describes other particles.
+    if (particles := gather(law)) is not None:
+        (path / folder.SUMMARY).unlink(missing_ok=True)
+        folder.write_array(path / folder.PARTICLES, particles)
+
+    mean, variance = metrics.moments(law)
+    circles = metrics.circles_of(sde, len(mean))
+    known = exact.moments(t) if exact else None
+    reference = partial(exact.pdf, t) if exact and known else None
+    if known and reference and reference(mean[None]) is not None:
+        pdf = metrics.estimate(law, circles)
+        known["density_l2_error"] = None if pdf is None else float(pdf.l2_distance(reference))
+    title = f"{name}, {config.particles:,} particles, t = {t:g}"
+    if (figure := pictures.draw(law, circles=circles, reference=reference, title=title)) is None:
+        return
+    with folder.replacing(path / folder.PICTURE) as file:
+        figure.savefig(file, format="png", dpi=130)
+
+    summary = {
+        "version": _VERSION,
+        "torchmv": __version__,
+        "model": name,
+        "particles": config.particles,
+        "t": t,
+        "mean": mean.tolist(),
+        "variance": variance.tolist(),
+        "exact": known,
+        **facts,
+    }
+    # JSON has no infinity and no NaN.
+    stored = json.loads(json.dumps(summary), parse_constant=lambda _: None)
+    folder.write_text(path / folder.SUMMARY, json.dumps(stored, indent=2) + "\n")
+    print(_report(summary, path))
+
+
+def are_complete(path: Path, t: float) -> bool:
+    """Whether a run folder holds all results for the time t."""
+    try:
+        summary = json.loads((path / folder.SUMMARY).read_bytes())
+        present = all((path / name).exists() for name in (folder.PARTICLES, folder.PICTURE))
+        return present and summary["t"] == t
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+def _report(summary: dict[str, Any], path: Path) -> str:
+    def numbers(values: list[float]) -> str:
+        return "  ".join(f"{v:.6g}" for v in values[:_SHOWN]) + "  ..." * (len(values) > _SHOWN)
+
+    exact = summary["exact"] or {}
+    rows = {key: numbers(summary[key]) for key in ("mean", "variance")}
+    for key in rows if exact else ():
+        rows[key] = f"{rows[key]:12} exact {numbers(exact[key])}"
+    errors = {
+        "density L2 error": exact.get("density_l2_error"),
+        "interaction error": summary["interaction_error"],
+    }
+    rows |= {key: f"{value:.2g}" for key, value in errors.items() if value is not None}
+    for tag, value in summary["metrics"].items():
+        if tag.startswith(("observables/", "moments/order_parameter")) and math.isfinite(value):
+            rows[tag.partition("/")[2]] = f"{value:.6g}"
+    steps = summary["steps"] - (summary["resumed_from_step"] or 0)
+    how = [summary["device"], "compiled" if summary["compiled"] else "eager"]
+    how += [f"{summary['ranks']} processes"] * (summary["ranks"] > 1)
+    rows["time"] = f"{summary['seconds']:.1f} s for {steps:,} steps ({', '.join(how)})"
+    rows["folder"] = str(path)
+    head = f"{summary['model']}: {summary['particles']:,} particles at t = {summary['t']:g}"
+    return "\n".join([head, *(f"  {key:18} {value}" for key, value in rows.items())])
