@@ -49,6 +49,13 @@ def whole(name: str, value: Any, low: int = 0) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value`, which must be True or False."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return value
+
+
 def function(name: str, value: Any, example: str) -> Any:
     """Return `value`, which must be callable."""
     if not callable(value):

@@ -116,11 +116,11 @@ def strong_error(x: Tensor, y: Tensor) -> Tensor:
     return (x - y).square().sum(-1).mean(-1).sqrt()
 
 
-def require_room(basis: Basis, dim: int) -> None:
-    """Refuse a tensor product too large to hold."""
-    if basis._size**dim > _MOST_FUNCTIONS:
+def require_room(basis: Basis, dim: int, nodes: int = 0) -> None:
+    """Refuse a tensor product too large to hold, or whose `nodes` an axis are."""
+    if (size := max(basis._size, nodes)) ** dim > _MOST_FUNCTIONS:
         raise ValueError(
-            f"{basis} has {basis._size}^{dim} functions in {dim} dimensions, above the limit of "
+            f"{basis} needs {size}^{dim} terms in {dim} dimensions, above the limit of "
             f"{_MOST_FUNCTIONS:,}. Lower the order, keep fewer coordinates with law.map, or, for "
             "an interaction, use mv.RandomBatch or mv.Direct."
         )

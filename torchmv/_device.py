@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -89,6 +90,21 @@ def total(x: Tensor) -> Tensor:
             if count % width == 0:
                 return x.unflatten(-1, (-1, width)).sum(-1).sum(-1)
     return x.sum(-1)
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """Turn autocast off, whose rounding is far above any tolerance."""
+    kind = like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+@functools.cache
+def compiled(f: Callable[..., T]) -> Callable[..., T]:
+    """`f` as one graph for each model and shape that it meets."""
+    options: Any = {"cpp.enable_floating_point_contract_flag": "fast"}
+    return torch.compile(f, fullgraph=True, dynamic=False, options=options, recompile_limit=256)
 
 
 def untraced(f: Callable[..., T], *args: Any) -> T:

@@ -12,20 +12,28 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchmv._device import by_rows, constant, pieces, tile, total, transformed
+from torchmv._device import by_rows, compiled, constant, pieces, tile, total, transformed
 from torchmv._law import Law
 
 # A subclass of Basis.
 Family = Any
+# The most functions that a graph unrolls. Compiling takes too long beyond.
+UNROLLED = 32
 
 
-def summary(family: Family, size: int, law: Law, values: Tensor | None) -> Tensor:
-    """E[φ_k(U) v], of shape (*batch, size**d, V), for values (*batch, N, V), or v = 1."""
-    if law.weights is None:
-        return law._share.sum(sums(family, size, law.particles, values)) / law._share.total
-    weights = law.weights[..., None]
-    weighted = weights if values is None else weights * values
-    return law._share.sum(sums(family, size, law.particles, weighted))
+def summary(family: Family, size: int, law: Law, values: Tensor | None, fused: bool = False) -> Tensor:
+    """E[φ_k(U) v], of shape (*batch, size**d, V), for values (*batch, N, V), or v = 1.
+
+    `fused` allows a compiled pass, without gradients. One graph serves all sizes to UNROLLED.
+    """
+    u, share = law.particles, law._share
+    if law.weights is not None:
+        values = law.weights[..., None] if values is None else law.weights[..., None] * values
+    if fused and _fuses(u, size, 1 if values is None else values.shape[-1]):
+        gamma = compiled(_sums)(family, UNROLLED, u, values)[..., :size, :]
+    else:
+        gamma = sums(family, size, u, values)
+    return share.sum(gamma) / share.total if law.weights is None else share.sum(gamma)
 
 
 def sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
@@ -33,8 +41,11 @@ def sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
     return (_Sums.apply if _differentiated(u, values) else _sums)(family, size, u, values)
 
 
-def series(family: Family, size: int, u: Tensor, coefficients: Tensor) -> Tensor:
+def series(family: Family, size: int, u: Tensor, coefficients: Tensor, fused: bool = False) -> Tensor:
     """Σ_k c_k φ_k(u_i), of shape (*batch, n, C), for c (*batch, size**d, C)."""
+    if fused and _fuses(u, size, coefficients.shape[-1]):
+        padded = torch.nn.functional.pad(coefficients, (0, 0, 0, UNROLLED - size)).contiguous()
+        return compiled(_series)(family, UNROLLED, u, padded)
     run = _Series.apply if _differentiated(u, coefficients) else _series
     return run(family, size, u, coefficients)
 
@@ -58,6 +69,10 @@ def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
     size = operator.shape[-1]
     lines = array.reshape(*array.shape[:-2], size**axis, size, -1)
     return (operator.unsqueeze(-3) @ lines).reshape(array.shape)
+
+
+def _fuses(u: Tensor, size: int, channels: int) -> bool:
+    return u.shape[-1] == 1 and size <= UNROLLED and channels <= 4 and u.numel() > 8192
 
 
 def _rolls(u: Tensor, channels: int) -> bool:

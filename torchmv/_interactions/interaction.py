@@ -1,0 +1,217 @@
+"""What all interactions share: their arguments, and the check of their error."""
+
+import warnings
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchmv._arguments import flag, positive
+from torchmv._device import full_precision, running, untraced
+from torchmv._errors import AccuracyWarning
+from torchmv._interactions import detour, planning, probes
+from torchmv._interactions.call import Call, Scope
+from torchmv._interactions.fit import Fit
+from torchmv._law import Law
+
+# A compiled graph may hold temporaries of this many numbers.
+TRACED = 1 << 22
+
+
+class Interaction(nn.Module, ABC):
+    """A way to compute the field E[k(x, Y)] of a kernel."""
+
+    # The function of two views that exact sums use, if there is one.
+    kernel: Any
+    # Whether ranks can share a law by exchanging summaries.
+    _shareable = True
+    # How an adaptive interaction lays out its nodes.
+    _method: type[Fit] | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        # One that a drift builds anew in each step may close over that step's tensors.
+        self._transient = running.scope is not None
+
+    def forward(self, x: Tensor, law: Law, values: Tensor | None = None) -> Tensor:
+        """E[k(x, Y)], or E[k(x, Y) v], of shape (*batch, n, *out).
+
+        Args:
+            x: Points (*batch, n, d), which need not be the law's own.
+            law: The law of Y.
+            values: v for each of the law's particles, (*batch, N, *v). It broadcasts against the
+                kernel's value.
+        """
+        if running.scope is None:
+            return untraced(self._alone, x, law, values)
+        return self._within(running.scope, self._call(x, law, values))
+
+    @torch.no_grad()
+    def error(self, x: Tensor, law: Law, values: Tensor | None = None) -> float:
+        """The field's error against exact sums at 256 probes, as `tol` defines it.
+
+        That is the RMS error over x, relative to the RMS of the kernel over pairs and of the
+        values. Of a batch it is the largest. An exact interaction gives 0.
+        """
+        return 0.0
+
+    @abstractmethod
+    def _field(self, call: Call) -> Tensor:
+        """The field at the call's targets."""
+
+    def _traceable(self, call: Call) -> bool:
+        """Whether the compiler may see the field whole, with no tiles and no plan."""
+        return True
+
+    def _admit(self, call: Call) -> None:
+        """Refuse what the method cannot serve."""
+
+    def _verified(self, call: Call) -> Tensor:
+        """The field of a call outside a solve, which no later check will see."""
+        field = self._field(call)
+        self._require_finite(call, field)
+        return field
+
+    def _call(self, x: Tensor, law: Law, values: Tensor | None) -> Call:
+        call = Call.of(self, x, law, values)
+        if not self._shareable and law._share.group is not None:
+            raise ValueError(
+                f"{type(self).__name__} needs every particle, so ranks cannot share its law. Use "
+                "mv.Projected or mv.Convolution, or solve in one process, without group=."
+            )
+        self._admit(call)
+        return call
+
+    def _alone(self, x: Tensor, law: Law, values: Tensor | None) -> Tensor:
+        call = self._call(x, law, values)
+        with full_precision(call.x):
+            field = self._verified(call)
+            if x is not law.particles or not law._padded or law.weights is None:
+                return field
+            # Padding gets its own field, apart, unless it lies so far out that it must be junk.
+            low, high = law._bounds()
+            near = ((x - call.x).abs() <= 4 * (high - low)).all(-1, keepdim=True)
+            apart = self._field(self._call(torch.where(near, x, call.x), law, values))
+            real = law.weights.reshape(*x.shape[:-1], *[1] * (field.ndim - x.ndim + 1)) > 0
+            return torch.where(real, field, apart)
+
+    def _within(self, scope: Scope, call: Call) -> Tensor:
+        name = f"{scope.count}:{type(self).__name__}:{call.x.shape[-1]}"
+        scope.calls[name], place = call, scope.count
+        scope.count += 1
+        call.key = None if scope.key is None else (scope.key, place)
+        if torch.compiler.is_compiling() and not self._traceable(call):
+            return detour.take(scope, name, call)
+        with full_precision(call.x):
+            if self._method is not None:
+                call.plan = scope.plans.get(name)
+            field = self._field(call)
+        if call.plan is not None:
+            scope.plans[name] = call.plan
+        if scope.careful:
+            self._require_finite(call, field)
+            if not self._traceable(call):
+                scope.detours[name] = detour.Detour(call, field)
+        return field
+
+    def _require_finite(self, call: Call, field: Tensor) -> None:
+        if not call.worst(~field.isfinite()):
+            return
+        for name, array in {"x": call.x, "The law": call.y, "values": call.values}.items():
+            if array is not None and call.worst(~array.isfinite()):
+                raise ValueError(f"{name} holds numbers that are not finite. Remove those rows.")
+        raise ValueError(
+            f"The kernel of {type(self).__name__} is not finite for some points between "
+            f"{-call.worst(-call.y):.4g} and {call.worst(call.y):.4g}. It must be finite at x = y "
+            "too, so soften a singularity, as in (r² + ε²)^(-1/2). If it is finite on the "
+            "particles but not on the box round them, use mv.Direct or mv.RandomBatch."
+        )
+
+
+class Approximation(Interaction):
+    """An interaction whose error is measured against exact sums."""
+
+    def __init__(self, tol: float, check: bool) -> None:
+        super().__init__()
+        self.tol, self.check = positive("tol", tol), flag("check", check)
+
+    @torch.no_grad()
+    def error(self, x: Tensor, law: Law, values: Tensor | None = None) -> float:
+        if self.kernel is None:
+            raise ValueError("Exact sums need the kernel itself. Pass kernel= to the Expansion.")
+        call = self._call(x, law, values)
+        with full_precision(call.x):
+            return probes.measure(call, 256, field=self._verified(call, quiet=True))
+
+    def _field(self, call: Call) -> Tensor:
+        """The field of an adaptive interaction. One on a fixed basis overrides this."""
+        if call.plan is None:
+            call.plan, call.fit = planning.settle(call)
+        else:
+            call.fit = planning.fitted(call, call.plan)
+        return call.exact() if call.fit is None else call.fit(call)
+
+    def _traceable(self, call: Call) -> bool:
+        return False
+
+    def _admit(self, call: Call) -> None:
+        if self._method is None:
+            return
+        name, dtype, dim = type(self).__name__, call.x.dtype, call.x.shape[-1]
+        if dim not in self._method.FIRST:
+            raise ValueError(
+                f"{name} serves 1 to 3 dimensions, not {dim}. Use mv.RandomBatch or mv.Direct, or "
+                "keep the coordinates that the kernel needs with law.map and pass the others as "
+                "values=."
+            )
+        if self.tol < (reach := 8 * torch.finfo(dtype).eps):
+            remedy = "Use float64, or a" if dtype == torch.float32 else "Use mv.Direct, or a"
+            raise ValueError(
+                f"tol={self.tol:g} is below the reach of {dtype}. {remedy} tol above {reach:.2g}."
+            )
+
+    @abstractmethod
+    def _remedy(self, call: Call) -> str:
+        """What to do about a missed tolerance."""
+
+    def _thins(self, call: Call) -> bool:
+        """Whether to try the check on a thinned law first."""
+        return True
+
+    @torch.no_grad()
+    def _audit(self, call: Call, field: Tensor | None = None) -> tuple[float | None, bool]:
+        """The measured error, if it is checked, and whether that took all the particles.
+
+        An adaptive call's plan is refined until exact sums agree with it, if they ever do.
+        """
+        if not self.check or self.kernel is None:
+            return None, False
+        if call.plan == planning.ALL_PAIRS:
+            return 0.0, False
+        count = 32 if call.x.shape[:-2].numel() <= 8 else 8
+        large = max(call.law._share.counts) > probes.THIN
+        quick = large and self._thins(call)
+        if quick and (error := probes.measure(call, count, quick=True)) <= self.tol:
+            return error, False
+        while (error := probes.measure(call, count, field=field)) > self.tol:
+            if call.plan is None or not call.plan.size:
+                break
+            fit = call.fit or planning.fitted(call, call.plan)
+            if (finer := planning.refined(call, fit, 2 * error / self.tol)) is None:
+                break
+            call.plan, call.fit, field = finer._replace(least=max(finer.size, 1)), None, None
+        return error, large
+
+    def _verified(self, call: Call, quiet: bool = False) -> Tensor:
+        field, plan = super()._verified(call), call.plan
+        error, _ = self._audit(call, field)
+        if error is not None and error > self.tol and not quiet:
+            warnings.warn(self._complaint(call, error), AccuracyWarning, stacklevel=7)
+        return field if call.plan == plan else self._field(call)
+
+    def _complaint(self, call: Call, error: float, when: str = "") -> str:
+        return (
+            f"{type(self).__name__.lstrip('_')} has a measured error of {error:.2g}{when}, above "
+            f"tol={self.tol:g}. {self._remedy(call)} Pass check=False to accept it."
+        )

@@ -1,0 +1,176 @@
+"""Local cubic interpolation on an even grid, across which the FFT carries a convolution."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmv._arguments import each_axis
+from torchmv._bases.passes import outer
+from torchmv._device import by_rows, constant, pieces, tile
+from torchmv._interactions.call import Call
+from torchmv._interactions.fit import Box, Fit, least_width, product
+from torchmv._interactions.pairs import evaluate, flat, product_shape, widen
+from torchmv._law import Law
+
+_SIZES = tuple(base << power for power in range(2, 20) for base in (4, 5, 6))
+# The most points in the transform of one system, and of a whole batch.
+_POINTS, _ALL_POINTS = 1 << 24, 1 << 25
+# A float32 cell that took more particles than this would lose digits.
+_CROWD = 512
+
+
+def periods_of(call: Call) -> tuple[float, ...]:
+    """The period of each axis; inf for an open one."""
+    period = call.interaction.period
+    return each_axis("period", math.inf if period is None else period, call.x.shape[-1])
+
+
+class MeshFit(Fit):
+    """`size` nodes an axis, one spacing apart in both boxes, or evenly round a period."""
+
+    FIRST: ClassVar = {1: 256, 2: 64, 3: 32}
+
+    @staticmethod
+    def sizes(call: Call) -> list[int]:
+        room = min(_POINTS, _ALL_POINTS // call.x.shape[:-2].numel())
+        return [s for s in _SIZES if s <= 20 or math.prod(_lengths(call, s)) <= room]
+
+    @staticmethod
+    def cost(call: Call, size: int) -> float:
+        return 8 * math.prod(_lengths(call, size))
+
+    @staticmethod
+    def guess(size: int, excess: float, dim: int) -> float:
+        # The error falls as the spacing to the power 4, or d + 1 across a kink.
+        return size * min(excess ** (1 / (dim + 1)), 16 ** (1 / dim))
+
+    def gauge(self, call: Call) -> float:
+        """Half the distance to the field from a grid twice as coarse."""
+        coarse = MeshFit(call, self.plan._replace(size=self.plan.size // 2))
+        gap = flat(self(call) - coarse(call), call.x.ndim - 1).square().mean(-1) / 4
+        plain = replace(call, values=None, value_shape=())
+        masses = coarse._spread(plain, coarse._inner(call.law, coarse._boxes[1]))
+        nodal = coarse._convolve(plain, coarse._table(call).square(), masses)
+        coarse._keep(flat(nodal, call.x.ndim - 1).mean(-1, keepdim=True))
+        squares = coarse._gather(coarse._inner(call.targets, coarse._boxes[0]).particles)
+        means = call.targets.mean(lambda _: torch.stack([gap, squares[..., 0]], -1))[..., 0, :]
+        return call.relative(means[..., 0], means[..., 1].abs())
+
+    def _place(self, call: Call, target: Box, source: Box) -> None:
+        size, periods = self.plan.size, periods_of(call)
+        self._wraps = [math.isfinite(period) for period in periods]
+        width = torch.maximum(target[1] - target[0], source[1] - source[0])
+        # One node lies below the box, and two above, for the stencils at its ends.
+        self._spacing = width.clamp(min=least_width(width, self.plan.tight)) / (size - 4)
+        self._origins = target[0], source[0]
+        if any(self._wraps):
+            lengths = constant(periods, width)
+            self._spacing = torch.where(lengths.isfinite(), lengths / size, self._spacing)
+            self._origins = tuple(low * lengths.isinf() for low in self._origins)
+
+    def _box(self, call: Call, law: Law) -> Box:
+        low, high = super()._box(call, law)
+        if not self.plan.strays or call.interaction.period is None:
+            return low, high
+        # Nothing strays along a circle.
+        wraps, (lowest, highest) = constant(periods_of(call), low).isfinite(), law._bounds()
+        return torch.where(wraps, lowest, low), torch.where(wraps, highest, high)
+
+    def _nodes(self, target: bool) -> Tensor:
+        origin = self._origins[0 if target else 1]
+        steps = torch.arange(-1, self.plan.size - 1, dtype=origin.dtype, device=origin.device)
+        return product(origin + self._spacing * steps[:, None])
+
+    def _stencils(self, x: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+        """The nodes round each point and their weights, both (*batch, 4**d, n)."""
+        size, taps = self.plan.size, torch.arange(4, device=x.device)[:, None]
+        u = ((x - origin) / self._spacing).mT.contiguous()
+        cell = u.detach().floor()
+        s = u - cell
+        # Lagrange's cubics through −1, 0, 1 and 2.
+        near, far = s * (s - 1) / 6, (s + 1) * (s - 2) / 2
+        weights = torch.stack([near * (2 - s), far * (s - 1), -far * s, near * (s + 1)], -2)
+        index = None
+        for first, wraps in zip(cell.long().unbind(-2), self._wraps, strict=True):
+            first = first.unsqueeze(-2)
+            # The clamp only ever acts on what is not finite, whose weights are NaN.
+            line = (first + taps).remainder(size) if wraps else first.clamp(0, size - 4) + taps
+            if index is not None:
+                line = (index.unsqueeze(-2) * size + line.unsqueeze(-3)).flatten(-3, -2)
+            index = line
+        assert index is not None
+        return index, outer(weights.unbind(-3))
+
+    def _spread(self, call: Call, law: Law) -> Tensor:
+        y, masses = law.particles, replace(call, law=law).masses()
+        *batch, count, dim = y.shape
+        cells, lanes = self.plan.size**dim, math.prod(batch) * masses.shape[-1]
+        copies = max(1, min(count // _CROWD, (1 << 21) // (cells * lanes)))
+        grid = y.new_zeros(*batch, masses.shape[-1], copies * cells)
+        for rows in pieces(count, self._rows(y, lanes, grid.shape[-1])):
+            index, weights = self._stencils(y[..., rows, :], self._origins[1])
+            index = index + torch.arange(index.shape[-1], device=y.device) % copies * cells
+            parts = (weights.unsqueeze(-3) * masses[..., rows, :].mT.unsqueeze(-2)).flatten(-2)
+            grid = grid.scatter_add(-1, index.flatten(-2).unsqueeze(-2).expand_as(parts), parts)
+        return law._share.sum(grid.unflatten(-1, (copies, cells)).sum(-2)).mT
+
+    def _transfer(self, call: Call, masses: Tensor) -> Tensor:
+        return self._convolve(call, self._table(call), masses)
+
+    def _table(self, call: Call) -> Tensor:
+        """The profile at all offsets between nodes, in the FFT's order: (*batch, L, *out)."""
+        lengths, spacing = _lengths(call, self.plan.size), self._spacing
+        shift, origin = self._origins[0] - self._origins[1], torch.zeros_like(spacing)
+
+        def part(rows: slice) -> Tensor:
+            index = torch.arange(*rows.indices(math.prod(lengths)), device=spacing.device)
+            steps = []
+            for length in reversed(lengths):
+                steps.append((index + length // 2) % length - length // 2)
+                index = index // length
+            z = shift + spacing * torch.stack(steps[::-1]).mT.to(spacing.dtype)
+            return evaluate(call.interaction.kernel, z, origin).squeeze(z.ndim - 1)
+
+        rows = max(1024, 2 * tile(spacing) // spacing.shape[:-2].numel())
+        return by_rows(part, math.prod(lengths), rows, spacing.ndim - 2)
+
+    def _convolve(self, call: Call, table: Tensor, masses: Tensor) -> Tensor:
+        size, lengths, axis = self.plan.size, _lengths(call, self.plan.size), masses.ndim - 2
+        dims = tuple(range(-len(lengths), 0))
+        rank = len(product_shape(table.shape[axis + 1 :], call.value_shape))
+        masses = masses.reshape(*masses.shape[:-1], *call.value_shape)
+
+        def spectrum(array: Tensor, shape: list[int]) -> Tensor:
+            grid = widen(array, axis + 1, rank).movedim(axis, -1).unflatten(-1, shape)
+            return torch.fft.rfftn(grid, lengths, dims)
+
+        both = spectrum(table, lengths) * spectrum(masses, [size] * len(lengths))
+        field = torch.fft.irfftn(both, lengths, dims)[..., *[slice(size)] * len(lengths)]
+        return field.flatten(dims[0]).movedim(-1, axis)
+
+    def _keep(self, nodal: Tensor) -> None:
+        self._nodal = nodal.mT.contiguous()
+
+    def _gather(self, x: Tensor, fused: bool = False) -> Tensor:
+        def part(rows: slice) -> Tensor:
+            index, weights = self._stencils(x[..., rows, :], self._origins[0])
+            places = index.flatten(-2).unsqueeze(-2).expand(*self._nodal.shape[:-1], -1)
+            near = self._nodal.gather(-1, places).unflatten(-1, index.shape[-2:])
+            return (near * weights.unsqueeze(-3)).sum(-2).mT
+
+        # The gradient of each tile is a whole grid.
+        grid = self._nodal.shape[-1] if self._nodal.requires_grad else 0
+        return by_rows(part, x.shape[-2], self._rows(x, self._nodal.shape[:-1].numel(), grid), -2)
+
+    @staticmethod
+    def _rows(x: Tensor, lanes: int, grid: int) -> int:
+        """Particles in a tile, which is at least as large as a grid that each tile copies."""
+        return max(_CROWD, max(4 * tile(x) // lanes, grid) // 4 ** x.shape[-1])
+
+
+def _lengths(call: Call, size: int) -> list[int]:
+    """The transform's length on each axis. An open one is doubled, so that nothing wraps round."""
+    return [size if math.isfinite(period) else 2 * size for period in periods_of(call)]

@@ -1,0 +1,40 @@
+"""A learnable kernel."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from torchmv._arguments import flag, whole
+
+
+class NeuralKernel(nn.Module):
+    """A network from a pair of points in R^dim to a vector in R^dim.
+
+    Its activation is tanh, since projection needs a smooth kernel.
+
+    Args:
+        dim: The dimension of the points.
+        hidden: The width of each hidden layer.
+        invariant: Whether it sees only y − x. Otherwise it sees x as well.
+    """
+
+    def __init__(self, dim: int, hidden: Sequence[int] = (32, 32), *, invariant: bool = True) -> None:
+        super().__init__()
+        if not isinstance(hidden, Sequence):
+            raise TypeError(f"hidden must be a list of widths, such as (32, 32); got {hidden!r}.")
+        self.dim, self.invariant = whole("dim", dim, 1), flag("invariant", invariant)
+        widths = [dim if invariant else 2 * dim, *(whole("hidden", w, 1) for w in hidden), dim]
+        layers = [m for a, b in pairwise(widths) for m in (nn.Linear(a, b), nn.Tanh())]
+        self.network = nn.Sequential(*layers[:-1])
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """k(x, y), of shape (..., dim), for points (..., dim)."""
+        if x.shape[-1] != self.dim:
+            raise ValueError(
+                f"This NeuralKernel has dim={self.dim}, but the points have {x.shape[-1]} "
+                "coordinates. Build it with that dim."
+            )
+        z = y - x
+        return self.network(z if self.invariant else torch.cat([x.expand_as(z), z], -1))

@@ -1,0 +1,113 @@
+"""Kernels evaluated on pairs of points, and their weighted sums."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchmv._device import by_rows, pieces, tile, transformed
+
+Kernel = Callable[[Tensor, Tensor], Tensor]
+Shape = tuple[int, ...]
+
+# Beyond this many pairs, the backward pass evaluates the kernel again instead of storing it.
+_STORED = 1 << 20
+
+
+def checked(name: str, result: Any, start: Shape, like: Tensor, meaning: str) -> Tensor:
+    """What a user's function returned, which must have a shape that begins with `start`."""
+    if not isinstance(result, Tensor) or result.is_complex():
+        got = result.dtype if isinstance(result, Tensor) else repr(result)
+        raise TypeError(f"{name} must return a real tensor, {meaning}; got {got}.")
+    if result.shape[: len(start)] != start:
+        raise ValueError(
+            f"{name} must return a shape that starts with {tuple(start)}, {meaning}; got "
+            f"{tuple(result.shape)} for points {tuple(like.shape)}. Work on the last axis only, "
+            "as in (x - y).square().sum(-1)."
+        )
+    return result.to(like.dtype)
+
+
+def evaluate(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
+    """k on all pairs of x (*batch, n, d) and y (*batch, m, d), of shape (*batch, n, m, *out)."""
+    shape = (*x.shape[:-1], *y.shape[-2:])
+    # With the coordinates outermost in memory, a kernel's sum over them is a fast one.
+    x, y = x.mT.contiguous().mT, y.mT.contiguous().mT
+    return on_views(kernel, x.unsqueeze(-2).expand(shape), y.unsqueeze(-3).expand(shape))
+
+
+def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
+    """k on two views (*batch, n, m, d)."""
+    return checked("The kernel", kernel(x, y), x.shape[:-1], x, "one value a pair")
+
+
+def flat(array: Tensor, axes: int) -> Tensor:
+    """The same array with all that follows its first `axes` axes as one."""
+    return array.reshape(*array.shape[:axes], math.prod(array.shape[axes:]))
+
+
+def product_shape(out: Shape, values: Shape) -> Shape:
+    """The shape of a kernel's value times a particle's."""
+    if not values:
+        return tuple(out)
+    if any(a != b and 1 not in (a, b) for a, b in zip(out[::-1], values[::-1], strict=False)):
+        raise ValueError(
+            f"The kernel gives a value of shape {tuple(out)}, and values holds one of shape "
+            f"{tuple(values)} a particle. They must broadcast; for an outer product, add axes."
+        )
+    return tuple(torch.broadcast_shapes(out, values))
+
+
+def widen(array: Tensor, axes: int, rank: int) -> Tensor:
+    """Insert axes of length 1 after the first `axes`, until `rank` follow them."""
+    ones = [1] * (axes + rank - array.ndim)
+    return array.reshape(*array.shape[:axes], *ones, *array.shape[axes:])
+
+
+def contract(k: Tensor, masses: Tensor, values: Shape) -> Tensor:
+    """Σ_j k_ij m_j for k (*batch, n, m, *out) and masses (*batch, m, V) of shape `values`."""
+    axes = masses.ndim
+    out, rows = k.shape[axes:], k.shape[: axes - 1]
+    shape = product_shape(out, values)
+    k = flat(k, axes).movedim(-1, -3)
+    if torch.compiler.is_compiling() and masses.shape[-1] == 1:
+        table = (k * masses.mT.unsqueeze(-3)).sum(-1, keepdim=True)  # fuses with the kernel
+    else:
+        table = k @ masses.unsqueeze(-3)
+    table = table.transpose(-3, -2)
+    if 1 in table.shape[-2:]:
+        return table.reshape(*rows, *shape)
+    i, j = (torch.arange(math.prod(s), device=k.device).view(s) for s in (out, values))
+    return table[..., i, j]
+
+
+def pair_sums(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor, values: Shape) -> Tensor:
+    """Σ_j k(x_i, y_j) m_j, of shape (*batch, n, *out), a tile of pairs at a time."""
+    systems, n, m = x.shape[:-2].numel(), x.shape[-2], y.shape[-2]
+    room = max(1024, 2 * tile(x) // systems)
+    width = min(m, max(room // min(n, 32), 32))
+
+    def block(x: Tensor) -> Tensor:
+        result = None
+        for columns in pieces(m, width):
+            k = evaluate(kernel, x, y[..., columns, :])
+            part = contract(k, masses[..., columns, :], values)
+            result = part if result is None else result + part
+        assert result is not None
+        return result
+
+    def lean(x: Tensor) -> Tensor:
+        return checkpoint(block, x, use_reentrant=False)
+
+    large = systems * n * m > _STORED and not torch.compiler.is_compiling()
+    f = lean if large and torch.is_grad_enabled() and _recorded(kernel, x, y, masses) else block
+    return by_rows(lambda rows: f(x[..., rows, :]), n, max(1, room // width), x.ndim - 2)
+
+
+def _recorded(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor) -> bool:
+    if transformed():
+        return False
+    return masses.requires_grad or evaluate(kernel, x[..., :1, :], y[..., :1, :]).requires_grad

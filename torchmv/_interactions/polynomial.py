@@ -1,0 +1,133 @@
+"""Chebyshev interpolation of a kernel in both its arguments, on boxes that follow the cloud."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchmv._bases import Chebyshev
+from torchmv._bases.passes import along, matrix, series, summary
+from torchmv._device import constant
+from torchmv._interactions.call import Call
+from torchmv._interactions.fit import Box, Fit, least_width, product
+from torchmv._interactions.pairs import contract, evaluate, flat
+from torchmv._law import Law
+
+# Odd, so that a symmetric field's last term is not one that vanishes.
+_SIZES = (9, 11, 13, 15, 17, 19, 21, 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
+_LARGEST = {1: 257, 2: 69, 3: 25}
+# Points at which the error is estimated.
+_POINTS = 96
+
+
+class _Frame:
+    """The map from a box to the standard cube, and the nodes in it."""
+
+    def __init__(self, box: Box, size: int, tight: bool) -> None:
+        low, high = box
+        self.centre = (low + high) / 2
+        # Far from the origin, the outer nodes must still round to different numbers.
+        grain = self.centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
+        self.half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, tight)) / 2
+        self._rules: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def standard(self, x: Tensor) -> Tensor:
+        return (x - self.centre).div_(self.half)
+
+    def rule(self, size: int) -> tuple[Tensor, Tensor]:
+        """The nodes (*batch, size**d, d), and for each axis the map from moments to masses."""
+        if size not in self._rules:
+            roots = tuple(math.sin(math.pi * ((i + 0.5) / size - 0.5)) for i in range(size))
+            lines = torch.addcmul(self.centre, self.half, constant(roots, self.half)[:, None])
+            # Interpolating on the nodes as they were rounded keeps a far cloud accurate.
+            inverse = torch.linalg.inv_ex(matrix(Chebyshev, size, self.standard(lines))).inverse
+            self._rules[size] = product(lines), inverse
+        return self._rules[size]
+
+    def moments(self, law: Law, values: Tensor | None, size: int, fused: bool = False) -> Tensor:
+        return summary(Chebyshev, size, law._at(self.standard(law.particles)), values, fused)
+
+    def masses(self, gamma: Tensor, size: int) -> Tensor:
+        """Masses at the nodes that have the moments γ."""
+        for axis, inverse in enumerate(self.rule(size)[1].unbind(-3)):
+            gamma = along(axis, inverse, gamma)
+        return gamma
+
+
+class PolynomialFit(Fit):
+    """k(x, y) ≈ Σ L_a(x) k(ξ_a, η_b) L_b(y), for the Lagrange polynomials L of the nodes."""
+
+    FIRST: ClassVar = {1: 21, 2: 19, 3: 11}
+
+    @staticmethod
+    def sizes(call: Call) -> list[int]:
+        return [size for size in _SIZES if size <= _LARGEST[call.x.shape[-1]]]
+
+    @staticmethod
+    def cost(call: Call, size: int) -> float:
+        return size ** (2 * call.x.shape[-1])
+
+    @staticmethod
+    def guess(size: int, excess: float, dim: int) -> float:
+        # The error of a smooth kernel falls geometrically. Overshooting costs size^2d.
+        return size * min(1 + math.log10(excess) / (4 + 2 * dim), 1 + 1 / dim)
+
+    def gauge(self, call: Call) -> float:
+        """Compare with sums at points between the target nodes, from two sets of source nodes.
+
+        The nodes of the next size lie between these, where a kink or a narrow peak shows.
+        """
+        size, axes = self.plan.size, call.x.ndim - 1
+        source, finer = self._source, size + 1
+        fine = plain = source.masses(self._gamma, finer)
+        if call.values is not None:
+            inner = self._inner(call.law, self._boxes[1])
+            plain = source.masses(source.moments(inner, None, finer), finer)
+        where = plain
+        if self._target is not source:
+            inner = self._inner(call.targets, self._boxes[0])
+            where = self._target.masses(self._target.moments(inner, None, finer), finer)
+        running = where[..., 0].abs().cumsum(-1)
+        levels = constant(tuple((i + 0.5) / _POINTS for i in range(_POINTS)), running)
+        rows = torch.searchsorted(running, levels * running[..., -1:])
+        rows = rows.clamp(max=running.shape[-1] - 1)[..., None]
+        x = self._target.rule(finer)[0].take_along_dim(rows, -2)
+
+        same = flat(call.sums(x, self._nodes(target=False), self._masses), axes)
+        k = evaluate(call.interaction.kernel, x, source.rule(finer)[0])
+        other = flat(contract(k, fine, call.value_shape), axes)
+        squares = flat(contract(k * k, plain, ()), axes).mean((-2, -1)).abs()
+        found = self._gather(x)
+        if self._extra is not None:
+            found = found - flat(call.sums(x, *self._extra), axes)
+        errors = (found - same).square() + (same - other).square()
+        return call.relative(errors.mean((-2, -1)), squares)
+
+    def _place(self, call: Call, target: Box, source: Box) -> None:
+        size, tight = self.plan.size, self.plan.tight
+        self._source = _Frame(source, size, tight)
+        self._target = self._source if target is source else _Frame(target, size, tight)
+
+    def _nodes(self, target: bool) -> Tensor:
+        return (self._target if target else self._source).rule(self.plan.size)[0]
+
+    def _spread(self, call: Call, law: Law) -> Tensor:
+        # The gauge needs one degree more than the field.
+        size, dim = self.plan.size, call.x.shape[-1]
+        self._gamma = self._source.moments(law, call.values, size + 1, call.fused)
+        cube = self._gamma.unflatten(-2, (size + 1,) * dim)[..., *[slice(size)] * dim, :]
+        self._masses = self._source.masses(cube.flatten(-dim - 1, -2), size)
+        return self._masses
+
+    def _transfer(self, call: Call, masses: Tensor) -> Tensor:
+        return call.sums(self._nodes(target=True), self._nodes(target=False), masses)
+
+    def _keep(self, nodal: Tensor) -> None:
+        for axis, inverse in enumerate(self._target.rule(self.plan.size)[1].unbind(-3)):
+            nodal = along(axis, inverse.mT, nodal)
+        self._coefficients = nodal
+
+    def _gather(self, x: Tensor, fused: bool = False) -> Tensor:
+        u = self._target.standard(x)
+        return series(Chebyshev, self.plan.size, u, self._coefficients, fused)

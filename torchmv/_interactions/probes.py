@@ -1,0 +1,102 @@
+"""The error of a field, measured against exact sums at a few of its points."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmv._device import constant, pieces, tile
+from torchmv._interactions.call import Call
+from torchmv._interactions.pairs import contract, evaluate, flat
+from torchmv._law import Law
+
+# A thinned cloud keeps two particles from each of this many blocks.
+_BLOCKS = 1024
+THIN = 4 * _BLOCKS
+
+
+def measure(call: Call, count: int, *, quick: bool = False, field: Tensor | None = None) -> float:
+    """The relative error at `count` probes, in the worst system.
+
+    `quick` thins the law as well, for both sides of the comparison. That costs O(1) kernel
+    values, and tends to overstate the error, because a thinner law is a rougher one.
+    """
+    kept, targets = _thinned(call.targets)
+    if quick:
+        rows, law = (kept, targets) if call.law is call.targets else _thinned(call.law)
+        values = None if call.values is None else _take(call.values, rows)
+        call, field = replace(call, law=law, values=values), None
+    axes, share = call.x.ndim - 1, call.law._share
+    if field is None:
+        field = flat(call.interaction._field(replace(call, targets=targets, fused=False)), axes)
+    else:
+        field = _take(flat(field, axes), kept)
+    count = max(4, count // len(share.counts))
+    chosen, weights = _strata(targets, count)
+    ranks = share.evenly(count)
+    exact, squares = _exact(call, ranks.join(_take(targets.particles, chosen), -2))
+    errors = (ranks.join(_take(field, chosen), -2) - exact).square().mean(-1)
+    weights = ranks.join(weights, -1)
+    return call.relative((errors * weights).sum(-1), (squares * weights).sum(-1))
+
+
+def _exact(call: Call, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The field (*batch, n, C) at x, and the kernel's mean square (*batch, n) there."""
+    y, axes = call.y, x.ndim - 1
+    field = squares = x.new_zeros(())
+    for columns in pieces(y.shape[-2], max(64, 2 * tile(x) // x.shape[:-1].numel())):
+        k = evaluate(call.interaction.kernel, x, y[..., columns, :])
+        weights = call.law._masses()[..., columns, None]
+        masses = weights if call.values is None else weights * call.values[..., columns, :]
+        field = field + flat(contract(k, masses, call.value_shape), axes)
+        squares = squares + flat(contract(k * k, weights, ()), axes).mean(-1)
+    return call.law._share.sum(field), call.law._share.sum(squares)
+
+
+def _take(array: Tensor, rows: Tensor | None) -> Tensor:
+    return array if rows is None else array.take_along_dim(rows[..., None], -2)
+
+
+def _remoteness(x: Tensor) -> Tensor:
+    """How far each point lies from the middle of its cloud, (*batch, n)."""
+    middle = x[..., :: -(-x.shape[-2] // THIN), :].mean(-2, keepdim=True)
+    distances = (x - middle).abs_()
+    return distances[..., 0] if x.shape[-1] == 1 else distances.mT.contiguous().amax(-2)
+
+
+def _thinned(law: Law) -> tuple[Tensor | None, Law]:
+    """Rows that stand for all: of each block its remotest particle, and one for the rest."""
+    x, count = law.particles, law.particles.shape[-2]
+    if count <= THIN:
+        return None, law
+    width = count // _BLOCKS
+    blocks = count // width
+    starts = torch.arange(blocks, device=x.device) * width
+    remoteness = _remoteness(x)
+    far = remoteness[..., : blocks * width].unflatten(-1, (blocks, width)).max(-1).indices + starts
+    masses = law._masses()
+    if law.weights is None:
+        usual, totals = starts.expand_as(far), masses[..., :blocks] * width
+    else:
+        running = masses[..., : blocks * width].unflatten(-1, (blocks, width)).cumsum(-1)
+        usual, totals = starts + (running < running[..., -1:] / 2).sum(-1), running[..., -1]
+    rows, own = [far, usual], masses.take_along_dim(far, -1)
+    weights = [own, (totals - own).clamp(min=0)]
+    if (left := count - blocks * width) > 0:
+        rows.append(remoteness[..., -left:].argmax(-1, keepdim=True) + (count - left))
+        weights.append(masses.take_along_dim(rows[-1], -1))
+    kept = torch.cat(rows, -1)
+    return kept, Law._of(_take(x, kept), torch.cat(weights, -1), law._share)
+
+
+def _strata(law: Law, count: int) -> tuple[Tensor, Tensor]:
+    """Probes and their weights: one from each shell about the middle, with thin shells outside."""
+    order = _remoteness(law.particles).argsort(dim=-1, descending=True, stable=True)
+    beyond = law._masses().take_along_dim(order, -1).cumsum(-1)
+    # The shells' edges, as the mass beyond them: geometric through the tails, then even.
+    outer, first = count // 2, min(1 / law._share.total, 1 / 16)
+    edges = [0.0, *(first * (1 / 8 / first) ** (i / (outer - 1)) for i in range(outer))]
+    edges += [1 / 8 + 7 / 8 * (i + 1) / (count - outer) for i in range(count - outer)]
+    ends = constant(tuple(edges), beyond) * beyond[..., -1:]
+    places = torch.searchsorted(beyond, (ends[..., 1:] + ends[..., :-1]) / 2)
+    return order.take_along_dim(places.clamp(max=order.shape[-1] - 1), -1), ends.diff()

@@ -1,0 +1,44 @@
+"""Kernels that are a finite sum of products."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchmv._arguments import function
+from torchmv._interactions.call import Call
+from torchmv._interactions.interaction import Interaction
+from torchmv._interactions.pairs import checked, product_shape, widen
+
+
+class Separable(Interaction):
+    """The exact field, in O(NR), of k(x, y) = (left(x) * right(y)).sum(-1).
+
+    Args:
+        left: From points (*batch, n, d) to (*batch, n, *out, R).
+        right: The same for the law's particles. The two results broadcast after the points' axis.
+    """
+
+    def __init__(self, left: Callable[[Tensor], Tensor], right: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        example = "lambda x: torch.stack([x.cos(), x.sin()], -1)"
+        self.left, self.right = function("left", left, example), function("right", right, example)
+
+    def _field(self, call: Call) -> Tensor:
+        x, y, axes = call.x, call.y, call.x.ndim - 1
+        left = checked("left", self.left(x), x.shape[:-1], x, "one row of terms a point")
+        right = checked("right", self.right(y), y.shape[:-1], y, "one row of terms a point")
+        shapes = left.shape[axes:], right.shape[axes:]
+        ends = zip(shapes[0][-2::-1], shapes[1][-2::-1], strict=False)
+        if not shapes[0] or shapes[0][-1:] != shapes[1][-1:] or any(
+            a != b and 1 not in (a, b) for a, b in ends
+        ):
+            raise ValueError(
+                "left and right must give (*batch, n, *out, R) with the same number of terms R, "
+                f"and shapes that broadcast; got {tuple(left.shape)} and {tuple(right.shape)}."
+            )
+        rank = 1 + max(len(product_shape(shape[:-1], call.value_shape)) for shape in shapes)
+        right = widen(right, axes, rank)
+        if call.values is not None:
+            values = call.values.reshape(*y.shape[:-1], *call.value_shape, 1)
+            right = right * widen(values, axes, rank)
+        return (widen(left, axes, rank) * call.law.mean(lambda _: right)).sum(-1)
