@@ -8,40 +8,87 @@ from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "_errors": ["AccuracyWarning", "BlowUpError"],
-    "_law": ["Law"],
-    "_bases": ["Chebyshev", "Fourier", "Hermite"],
-    "_density": ["Density", "density", "strong_error"],
-    "_interactions": [
-        "Convolution",
-        "Direct",
-        "Expansion",
-        "NeuralKernel",
-        "Projected",
-        "RandomBatch",
-        "Rank",
-        "Separable",
-    ],
-    "_boundaries": ["Periodic", "Reflecting"],
-    "_sde": ["SDE", "McKeanVlasov"],
-    "_solver": ["Callback", "MeanFieldLayer", "Solution", "State", "solve"],
-    "_monitoring": ["Checkpoint", "Monitor", "Progress"],
-    "_files": ["read_cloud"],
-}
-_PACKAGES = ["exact", "models"]
-__all__ = [*_PACKAGES, *(name for names in _HOMES.values() for name in names)]
+if TYPE_CHECKING:
+    from torchmv import exact, models
+    from torchmv._bases import Chebyshev, Fourier, Hermite
+    from torchmv._boundaries import Periodic, Reflecting
+    from torchmv._density import Density, density, strong_error
+    from torchmv._errors import AccuracyWarning, BlowUpError
+    from torchmv._files import read_cloud
+    from torchmv._interactions import (
+        Convolution,
+        Direct,
+        Expansion,
+        NeuralKernel,
+        Projected,
+        RandomBatch,
+        Rank,
+        Separable,
+    )
+    from torchmv._law import Law
+    from torchmv._monitoring import Checkpoint, Monitor, Progress
+    from torchmv._sde import SDE, McKeanVlasov
+    from torchmv._solver import Callback, MeanFieldLayer, Solution, State, solve
+
+__all__ = [
+    "SDE",
+    "AccuracyWarning",
+    "BlowUpError",
+    "Callback",
+    "Chebyshev",
+    "Checkpoint",
+    "Convolution",
+    "Density",
+    "Direct",
+    "Expansion",
+    "Fourier",
+    "Hermite",
+    "Law",
+    "McKeanVlasov",
+    "MeanFieldLayer",
+    "Monitor",
+    "NeuralKernel",
+    "Periodic",
+    "Progress",
+    "Projected",
+    "RandomBatch",
+    "Rank",
+    "Reflecting",
+    "Separable",
+    "Solution",
+    "State",
+    "density",
+    "exact",
+    "models",
+    "read_cloud",
+    "solve",
+    "strong_error",
+]
+
+# The modules that hold the public names, with the quickest to import first.
+_HOMES = [
+    "_errors",
+    "_law",
+    "_bases",
+    "_density",
+    "_interactions",
+    "_boundaries",
+    "_sde",
+    "_solver",
+    "_monitoring",
+    "_files",
+]
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in _PACKAGES:
+        if name in ("exact", "models"):
             return import_module(f"{__name__}.{name}")
-        for home, names in _HOMES.items():
-            if name in names:
-                globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
-                return globals()[name]
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        modules = (import_module(f"{__name__}.{home}") for home in _HOMES)
+        globals()[name] = next(getattr(module, name) for module in modules if hasattr(module, name))
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return __all__

@@ -38,9 +38,7 @@ class Density:
     def __call__(self, points: Tensor) -> Tensor:
         """The density at points (n, d) or (*batch, n, d), of shape (*batch, n)."""
         if cloud("points", points, empty=True).shape[-1] != self._dim:
-            raise ValueError(
-                f"points must have shape (n, {self._dim}), got {tuple(points.shape)}."
-            )
+            raise ValueError(f"points must have shape (n, {self._dim}), got {tuple(points.shape)}.")
         gamma = self.coefficients[..., None]
         batch = torch.broadcast_shapes(gamma.shape[:-2], points.shape[:-2])
         points, gamma = points.to(gamma).expand(*batch, -1, -1), gamma.expand(*batch, -1, -1)
@@ -159,7 +157,9 @@ def _best(law: Law, basis: Basis) -> Density:
         totals = risk.new_zeros(*risk.shape[:-1], highest + 1).index_add_(-1, degree, risk)
         orders = totals.cumsum(-1).argmin(-1, keepdim=True)
     order = int(orders.max())
-    return Density(replace(basis, order=order), (gamma * (degree <= orders))[..., degree <= order], dim)
+    return Density(
+        replace(basis, order=order), (gamma * (degree <= orders))[..., degree <= order], dim
+    )
 
 
 def _squares(law: Law, basis: Basis) -> Tensor:

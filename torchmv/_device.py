@@ -74,7 +74,9 @@ def by_rows(f: Callable[[slice], Tensor], count: int, size: int, axis: int) -> T
     if part.requires_grad or transformed():
         return torch.cat([part, *map(f, rest)], axis)
     # Filled in place: pieces kept for a `cat` would double the memory and fragment the heap.
-    whole = part.new_empty([count if i == axis % part.ndim else n for i, n in enumerate(part.shape)])
+    whole = part.new_empty(
+        [count if i == axis % part.ndim else n for i, n in enumerate(part.shape)]
+    )
     for rows in (first, *rest):
         part = part if rows is first else f(rows)
         whole.narrow(axis, rows.start, part.shape[axis]).copy_(part)

@@ -52,12 +52,13 @@ def fresh_seed() -> int:
         return int(torch.randint(2**53, (), device="cpu"))
 
 
-def keys(seed: int, steps: range, stream: Stream, count: int, device: torch.device) -> Tensor:
-    """The keys (steps, count, 2) of `count` components of a stream."""
+def keys(seed: int, steps: range, counts: dict[Stream, int], device: torch.device) -> Tensor:
+    """The keys (steps, components, 2) of the first few components of each stream."""
     halves = [(word + 2**31) % 2**32 - 2**31 for word in (seed, seed >> 32)]
     root = torch.tensor(halves, dtype=torch.int32, device=device)
     step = torch.arange(steps.start, steps.stop, device=device).int()
-    component = torch.arange(count, dtype=torch.int32, device=device) + (stream << 24)
+    labels = [(stream << 24) + i for stream, count in counts.items() for i in range(count)]
+    component = torch.tensor(labels, dtype=torch.int32, device=device)
     return torch.stack(threefry(root, step[:, None], component), -1)
 
 

@@ -21,7 +21,9 @@ Family = Any
 UNROLLED = 32
 
 
-def summary(family: Family, size: int, law: Law, values: Tensor | None, fused: bool = False) -> Tensor:
+def summary(
+    family: Family, size: int, law: Law, values: Tensor | None, fused: bool = False
+) -> Tensor:
     """E[φ_k(U) v], of shape (*batch, size**d, V), for values (*batch, N, V), or v = 1.
 
     `fused` allows a compiled pass, without gradients. One graph serves all sizes to UNROLLED.
@@ -41,7 +43,9 @@ def sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
     return (_Sums.apply if _differentiated(u, values) else _sums)(family, size, u, values)
 
 
-def series(family: Family, size: int, u: Tensor, coefficients: Tensor, fused: bool = False) -> Tensor:
+def series(
+    family: Family, size: int, u: Tensor, coefficients: Tensor, fused: bool = False
+) -> Tensor:
     """Σ_k c_k φ_k(u_i), of shape (*batch, n, C), for c (*batch, size**d, C)."""
     if fused and _fuses(u, size, coefficients.shape[-1]):
         padded = torch.nn.functional.pad(coefficients, (0, 0, 0, UNROLLED - size)).contiguous()

@@ -26,5 +26,8 @@ class Direct(Interaction):
     def _field(self, call: Call) -> Tensor:
         return call.exact()
 
+    def _may_detour(self) -> bool:
+        return True
+
     def _traceable(self, call: Call) -> bool:
         return call.x.shape[:-1].numel() * call.y.shape[-2] <= TRACED

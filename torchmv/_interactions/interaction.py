@@ -1,5 +1,6 @@
 """What all interactions share: their arguments, and the check of their error."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from typing import Any
@@ -64,6 +65,17 @@ class Interaction(nn.Module, ABC):
         """Whether the compiler may see the field whole, with no tiles and no plan."""
         return True
 
+    def _may_detour(self) -> bool:
+        """Whether some calls are not traceable."""
+        return False
+
+    def _audit(self, call: Call, refine: bool = True) -> tuple[float | None, bool]:
+        """The measured error, if it is checked, and whether that took all the particles."""
+        return None, False
+
+    def _warns_above(self) -> float:
+        return math.inf
+
     def _admit(self, call: Call) -> None:
         """Refuse what the method cannot serve."""
 
@@ -116,10 +128,10 @@ class Interaction(nn.Module, ABC):
         return field
 
     def _require_finite(self, call: Call, field: Tensor) -> None:
-        if not call.worst(~field.isfinite()):
+        if not call.worst(0 * field.detach().sum()):
             return
         for name, array in {"x": call.x, "The law": call.y, "values": call.values}.items():
-            if array is not None and call.worst(~array.isfinite()):
+            if array is not None and call.worst(~array.isfinite().all()):
                 raise ValueError(f"{name} holds numbers that are not finite. Remove those rows.")
         raise ValueError(
             f"The kernel of {type(self).__name__} is not finite for some points between "
@@ -155,6 +167,12 @@ class Approximation(Interaction):
     def _traceable(self, call: Call) -> bool:
         return False
 
+    def _may_detour(self) -> bool:
+        return True
+
+    def _warns_above(self) -> float:
+        return self.tol
+
     def _admit(self, call: Call) -> None:
         if self._method is None:
             return
@@ -180,14 +198,13 @@ class Approximation(Interaction):
         return True
 
     @torch.no_grad()
-    def _audit(self, call: Call, field: Tensor | None = None) -> tuple[float | None, bool]:
-        """The measured error, if it is checked, and whether that took all the particles.
-
-        An adaptive call's plan is refined until exact sums agree with it, if they ever do.
-        """
+    def _audit(
+        self, call: Call, refine: bool = True, field: Tensor | None = None
+    ) -> tuple[float | None, bool]:
+        """An adaptive call's plan is refined until exact sums agree with it, if they ever do."""
         if not self.check or self.kernel is None:
             return None, False
-        if call.plan == planning.ALL_PAIRS:
+        if call.plan is not None and not call.plan.size:
             return 0.0, False
         count = 32 if call.x.shape[:-2].numel() <= 8 else 8
         large = max(call.law._share.counts) > probes.THIN
@@ -195,7 +212,7 @@ class Approximation(Interaction):
         if quick and (error := probes.measure(call, count, quick=True)) <= self.tol:
             return error, False
         while (error := probes.measure(call, count, field=field)) > self.tol:
-            if call.plan is None or not call.plan.size:
+            if not refine or call.plan is None or not call.plan.size:
                 break
             fit = call.fit or planning.fitted(call, call.plan)
             if (finer := planning.refined(call, fit, 2 * error / self.tol)) is None:
@@ -205,7 +222,7 @@ class Approximation(Interaction):
 
     def _verified(self, call: Call, quiet: bool = False) -> Tensor:
         field, plan = super()._verified(call), call.plan
-        error, _ = self._audit(call, field)
+        error, _ = self._audit(call, field=field)
         if error is not None and error > self.tol and not quiet:
             warnings.warn(self._complaint(call, error), AccuracyWarning, stacklevel=7)
         return field if call.plan == plan else self._field(call)

@@ -20,7 +20,9 @@ class NeuralKernel(nn.Module):
         invariant: Whether it sees only y − x. Otherwise it sees x as well.
     """
 
-    def __init__(self, dim: int, hidden: Sequence[int] = (32, 32), *, invariant: bool = True) -> None:
+    def __init__(
+        self, dim: int, hidden: Sequence[int] = (32, 32), *, invariant: bool = True
+    ) -> None:
         super().__init__()
         if not isinstance(hidden, Sequence):
             raise TypeError(f"hidden must be a list of widths, such as (32, 32); got {hidden!r}.")

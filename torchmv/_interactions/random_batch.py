@@ -38,14 +38,17 @@ class RandomBatch(Interaction):
         with full_precision(x):
             return probes.measure(self._call(x, law, values), 256)
 
-    def _audit(self, call: Call) -> tuple[float | None, bool]:
+    def _audit(self, call: Call, refine: bool = True) -> tuple[float | None, bool]:
         # Its error is noise that the user chose, and that averages out over the steps.
         return probes.measure(call, 32, quick=True), False
 
     def _field(self, call: Call) -> Tensor:
         x, y, weights, device = call.x, call.y, call.law.weights, call.x.device
         *batch, count, dim = x.shape
-        key, place = call.key or (keys(fresh_seed(), range(1), Stream.BATCHES, 1, device)[0, 0], 0)
+        key, place = call.key or (
+            keys(fresh_seed(), range(1), {Stream.BATCHES: 1}, device)[0, 0],
+            0,
+        )
         key, axes = derive(key, place), x.ndim
         slots = torch.arange(math.prod(batch) * self.size, dtype=torch.int32, device=device)
         running = None if weights is None else weights.detach().cumsum(-1)
@@ -79,6 +82,9 @@ class RandomBatch(Interaction):
 
         rows = max(1, 4 * tile(x) // (slots.numel() * dim))
         return by_rows(part, count, rows, axes - 2)
+
+    def _may_detour(self) -> bool:
+        return True
 
     def _traceable(self, call: Call) -> bool:
         return call.x.shape[:-1].numel() * self.size <= TRACED

@@ -29,8 +29,10 @@ class Separable(Interaction):
         right = checked("right", self.right(y), y.shape[:-1], y, "one row of terms a point")
         shapes = left.shape[axes:], right.shape[axes:]
         ends = zip(shapes[0][-2::-1], shapes[1][-2::-1], strict=False)
-        if not shapes[0] or shapes[0][-1:] != shapes[1][-1:] or any(
-            a != b and 1 not in (a, b) for a, b in ends
+        if (
+            not shapes[0]
+            or shapes[0][-1:] != shapes[1][-1:]
+            or any(a != b and 1 not in (a, b) for a, b in ends)
         ):
             raise ValueError(
                 "left and right must give (*batch, n, *out, R) with the same number of terms R, "

@@ -64,8 +64,11 @@ class _GaussianExpansion(Approximation):
         rows = max(64, tile(call.x) // call.x.shape[:-2].numel())
         return by_rows(part, call.x.shape[-2], rows, -2)
 
+    def _may_detour(self) -> bool:
+        return self.basis._size > UNROLLED
+
     def _traceable(self, call: Call) -> bool:
-        return self.basis._size <= UNROLLED
+        return not self._may_detour()
 
     def _remedy(self, call: Call) -> str:
         return expansion.remedy(call, self.basis)

@@ -1,0 +1,140 @@
+"""The whole step, noise included, as one compiled graph."""
+
+import warnings
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from torchmv._device import compiled, transformed
+from torchmv._interactions.interaction import Interaction
+from torchmv._law import Law
+from torchmv._sde import SDE
+from torchmv._solver.dynamics import Dynamics
+from torchmv._solver.noise import Increment, Wiener
+from torchmv._solver.problem import Problem
+from torchmv._solver.schemes import Scheme, advance
+from torchmv._solver.stepper import Stepper
+
+# What compiling saves, in seconds a step and a number of the state, and what it must save in all.
+# They are constants, not measurements, so that one job always makes the same choice.
+_SAVED_A_STEP, _SAVED_A_NUMBER, _WORTHWHILE = 2.5e-4, 1.2e-8, 9.0
+
+
+def repays(problem: Problem) -> bool:
+    """Whether "auto" should compile."""
+    law, sde = problem.law, problem.sde
+    tensors = chain([law.particles, law.weights], sde.parameters(), sde.buffers())
+    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors):
+        return False  # The backward graph more than doubles the wait.
+    numbers = law.particles[..., 0, :].numel() * law._share.total / len(law._share.counts)
+    steps = problem.grid.steps - problem.start
+    return steps * (_SAVED_A_STEP + _SAVED_A_NUMBER * numbers) > _WORTHWHILE
+
+
+class CompiledStepper(Stepper):
+    """Compiled steps, which give way to eager ones, with a warning, when they cannot serve.
+
+    Attributes:
+        active: Whether the steps are compiled.
+    """
+
+    def __init__(self, problem: Problem, save_at: list[float], required: bool) -> None:
+        super().__init__(problem, save_at)
+        self._required, self._rehearsed = required, False
+        x = problem.law.particles
+        self.active = not transformed() and x.untyped_storage().device.type != "meta"
+        self._graph = compiled(_step)
+        self._detours = any(
+            isinstance(module, Interaction) and module._may_detour()
+            for module in problem.sde.modules()
+        )
+        if self.active and x.device.type == "cpu" and not _has_compiler():
+            self.give_up("there is no C++ compiler (install g++ or clang)", fatal=True)
+
+    def __call__(self, x: Tensor, step: int) -> Tensor:
+        if self.active and self._detours and not self._rehearsed:
+            self._rehearse(x, step)
+        if not self.active:
+            return super().__call__(x, step)
+        t, h, own, common, key = self.inputs(step)
+        problem, scope = self.problem, self.scope
+        own, common = (
+            keys if given is None else given[step]
+            for keys, given in zip((own, common), problem.given, strict=True)
+        )
+        scope.calls.clear()
+        try:
+            with self.scoped(scope, key):
+                args = self.scheme, problem.sde, problem.law, self.wieners, own, common
+                x = self._graph(*args, t, x.contiguous(), h)
+        except torch._dynamo.exc.TorchDynamoException as error:
+            # An eager step reports a fault of the model better, or shows a hidden detour.
+            if self._rehearsed:
+                cause = f"torch.compile cannot make one graph of it ({str(error).splitlines()[0]})"
+                self.give_up(cause, fatal=True, error=error)
+            else:
+                self._rehearse(x, step)
+            return self(x, step)
+        for name, way in scope.detours.items():
+            if name in scope.calls:
+                scope.calls[name].plan, scope.calls[name].fit = scope.plans.get(name), way.fit
+        return x
+
+    def is_stale(self) -> bool:
+        """Whether the last step was wrong, having met a kernel that the step itself changes."""
+        calls, ways = self.scope.calls, self.scope.detours.items()
+        if self.active and any(name in calls and way.is_stale(calls[name]) for name, way in ways):
+            self.give_up("a kernel changes during the step")
+            return True
+        return False
+
+    def give_up(self, cause: str, fatal: bool = False, error: Exception | None = None) -> None:
+        if fatal and self._required:
+            message = f"The step cannot be compiled: {cause}. Pass compile=False."
+            raise RuntimeError(message) from error
+        self.active = False
+        self.scope.detours.clear()
+        message = f"The solve runs eagerly: {cause}. Pass compile=False to silence this."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _rehearse(self, x: Tensor, step: int) -> None:
+        """Take the step eagerly, only to learn its plans and its detours."""
+        scope, self._rehearsed = self.scope, True
+        careful, scope.careful = scope.careful, True
+        differentiated = super().__call__(x, step).requires_grad
+        scope.careful = careful
+        if scope.detours and differentiated:
+            self.give_up("gradients through this interaction are not compiled")
+        elif any(way.interaction._transient for way in scope.detours.values()):
+            self.give_up("the step builds an interaction; build it in __init__")
+
+
+def _step(
+    scheme: Scheme,
+    sde: SDE,
+    law: Law,
+    wieners: tuple[Wiener, Wiener],
+    own: Tensor,
+    common: Tensor,
+    t: Tensor,
+    x: Tensor,
+    h: Tensor,
+) -> Tensor:
+    """`own` and `common` are each the increments, or their keys."""
+
+    def increment(wiener: Wiener, source: Tensor) -> Increment:
+        return Increment(lambda: source if source.is_floating_point() else wiener.draw(source, h))
+
+    f = Dynamics(sde, law, increment(wieners[0], own), increment(wieners[1], common))
+    return advance(scheme, f, t, x, h)
+
+
+def _has_compiler() -> bool:
+    from torch._inductor import cpp_builder
+
+    try:
+        cpp_builder.get_cpp_compiler()
+    except RuntimeError:
+        return False
+    return True

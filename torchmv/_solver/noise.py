@@ -1,0 +1,77 @@
+"""Wiener increments, as a pure function of seed, step, system, particle and component."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmv import _random
+from torchmv._random import Stream
+
+
+@dataclass(frozen=True)
+class Wiener:
+    """The shape of one Wiener process's increments, and the global index of its first row."""
+
+    batch: tuple[int, ...]
+    count: int
+    width: int
+    offset: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.batch, self.count, self.width)
+
+    def draw(self, keys: Tensor, h: Tensor) -> Tensor:
+        """Increments (..., *batch, count, width) over times h (...), for keys (..., width, 2)."""
+        scale = h.sqrt()[..., None].expand(keys.shape[:-1])
+        draws = _random.normal(keys, math.prod(self.batch), self.offset, self.count, scale)
+        return draws.movedim(-3, -1).reshape(*h.shape, *self.shape)
+
+
+class Increment:
+    """One step's increment, drawn only if the equation has that kind of noise."""
+
+    def __init__(self, source: Callable[[], Tensor]) -> None:
+        self._source = source
+        self._value: Tensor | None = None
+
+    def __call__(self) -> Tensor:
+        if self._value is None:
+            self._value = self._source()
+        return self._value
+
+
+def bridged(
+    wiener: Wiener, keys: Tensor, whole: Increment, h: float, offsets: list[float]
+) -> list[Increment]:
+    """The increments from a step's start to rising times inside it, given the whole step's."""
+
+    def point(index: int, start: float, end: float) -> Tensor:
+        before = parts[index - 1]() if index else torch.zeros_like(whole())
+        share = (end - start) / (h - start)
+        variance = before.new_full((), share * (h - end))
+        return before.lerp(whole(), share) + wiener.draw(_random.derive(keys, index), variance)
+
+    spans = enumerate(zip([0.0, *offsets], offsets, strict=False))
+    parts = [Increment(lambda i=i, span=span: point(i, *span)) for i, span in spans]  # type: ignore[misc]
+    return parts
+
+
+def initial_draws(
+    seed: int,
+    count: int,
+    dim: int,
+    *,
+    offset: int = 0,
+    dtype: torch.dtype,
+    device: torch.device,
+    uniform: bool = False,
+) -> Tensor:
+    """Rows `offset` on of an endless table of standard normal or uniform numbers, (count, dim)."""
+    keys = _random.keys(seed, range(1), {Stream.INITIAL: dim}, device)[0]
+    one = torch.ones((), dtype=dtype, device=device)
+    draws = Wiener((), count, dim, offset).draw(keys, one).contiguous()
+    return torch.special.ndtr(draws) if uniform else draws
