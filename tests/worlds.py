@@ -1,6 +1,7 @@
 """Real gloo processes on loopback that run one function after another."""
 
 import importlib
+import inspect
 import multiprocessing
 import os
 import pickle
@@ -43,7 +44,7 @@ class World:
 
         With `fatal`, an error ends its process, as it does in a script.
         """
-        module = Path(case.__code__.co_filename).stem
+        module = Path(inspect.getfile(inspect.unwrap(case))).stem
         for pipe in self.pipes:
             pipe.send((module, case.__name__, arguments, fatal))
         answers = []

@@ -220,7 +220,9 @@ def test_a_run_that_blows_up_keeps_its_logs_and_its_last_good_checkpoint(tmp_pat
     assert 0 < caught.value.time - last * 0.01 < 0.08
     assert steps(curves(tmp_path)["moments/mean"]) == list(range(0, last + 1, 7))
     assert notebook.status == "failed"
-    again = run(mv.Checkpoint(tmp_path, resume=True), sde=sde, x0=torch.zeros(200, 1), t1=last / 100)
+    again = run(
+        mv.Checkpoint(tmp_path, resume=True), sde=sde, x0=torch.zeros(200, 1), t1=last / 100
+    )
     assert again.x.isfinite().all()
 
 
@@ -253,9 +255,10 @@ def test_the_default_pace_follows_what_logging_costs(monkeypatch, cost, points):
     [
         ({"logger": 3}, "Lightning logger or a folder, not 3"),
         ({"every": 0}, "every.*0"),
-        ({"observables": {"a": 1}}, "'a' to 1"),
+        ({"observables": {"a": 1}}, "'a' must be a function.*got 1"),
         ({"observables": {"a": lambda state: state.x}}, r"'a' returned shape \(200, 1\)"),
         ({"observables": {"a": lambda state: None}}, "'a' returned None"),
+        ({"observables": [len]}, "observables must be a dict"),
         ({"reference": 1.0}, "reference must be a function"),
         ({"basis": 20}, "basis must be.*20"),
     ],

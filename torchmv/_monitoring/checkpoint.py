@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmv._monitoring.arguments import interval
+from torchmv._arguments import flag, whole
 from torchmv._monitoring.fingerprint import differences, fingerprint
 from torchmv._monitoring.gather import gather
 from torchmv._monitoring.ranks import largest, on_rank_zero
@@ -32,10 +32,8 @@ class Checkpoint(Callback):
     def __init__(
         self, folder: str | os.PathLike[str], *, every: int = 1000, resume: bool = False
     ) -> None:
-        if not isinstance(resume, bool):
-            raise TypeError(f"resume must be True or False, not {resume!r}.")
-        self.every = interval(every)
-        self._folder, self._resume = Path(folder).expanduser(), resume
+        self.every = whole("every", every, 1)
+        self._folder, self._resume = Path(folder).expanduser(), flag("resume", resume)
         self._store = Store(self._folder)
         self._signals = Signals()
 

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmv._bases import Chebyshev, Fourier, Hermite
+from torchmv._arguments import each_axis
+from torchmv._bases import Basis, Fourier
 from torchmv._boundaries import Periodic
 from torchmv._density import Density, density
 from torchmv._law import Law
 from torchmv._sde import SDE
 
-Basis = Hermite | Fourier | Chebyshev
 # For each axis, the interval on which it wraps round, or None if it is open.
 Circles = Sequence[tuple[float, float] | None]
 
@@ -39,7 +39,8 @@ def circles_of(sde: SDE, dim: int) -> Circles:
     """Where each of the `dim` coordinates of a model wraps round."""
     if not isinstance(sde.boundary, Periodic):
         return centred_circles(sde.period, dim)
-    ends = zip(_each(sde.boundary.low, dim), _each(sde.boundary.high, dim), strict=True)
+    lows, highs = each_axis("low", sde.boundary.low, dim), each_axis("high", sde.boundary.high, dim)
+    ends = zip(lows, highs, strict=True)
     return [(low, high) if math.isfinite(high - low) else None for low, high in ends]
 
 
@@ -51,11 +52,14 @@ def centred_circles(period: float | None, dim: int) -> Circles:
 def estimate(law: Law, circles: Circles, basis: Basis | None = None) -> Density | None:
     """The projection density, on `basis` or on one that suits the axes.
 
-    None if no basis is given and the cloud has no width on some axis, and so no density.
+    None if no basis is given and none suits: on some axis the cloud has no width, or one whose
+    square the dtype cannot hold, as just before a blow-up.
     """
     if basis is None:
         low, high = law._bounds()
-        if (low == high).any():
+        narrow = (high - low).square() / law._share.total == 0
+        wide = (4 * torch.maximum(-low, high).square() * law._share.total).isinf()
+        if (narrow | wide).any():
             return None
         if all(circles):
             basis = Fourier(period=tuple(high - low for low, high in filter(None, circles)))
@@ -82,7 +86,3 @@ def tail(norms: Tensor) -> Tensor:
     Two, because a symmetric law has no odd ones. A basis that misses the cloud gives 1.
     """
     return (norms[..., -2:].norm(dim=-1) / norms.norm(dim=-1)).nan_to_num(nan=1.0)
-
-
-def _each(value: float | Sequence[float], dim: int) -> Sequence[float]:
-    return value if isinstance(value, Sequence) else [value] * dim

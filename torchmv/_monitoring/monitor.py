@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchmv._arguments import function, whole
+from torchmv._bases import Basis
 from torchmv._monitoring import metrics, pacing, pictures
-from torchmv._monitoring.arguments import NEVER, interval
 from torchmv._monitoring.histograms import frame, histogram, view
+from torchmv._monitoring.pacing import NEVER
 from torchmv._monitoring.ranks import largest, on_rank_zero
 from torchmv._solver.callbacks import Callback, State
 
 if TYPE_CHECKING:
-    from lightning.fabric.loggers import Logger
+    from lightning.fabric.loggers.logger import Logger
 
     from torchmv._monitoring.sinks import Sink
 
@@ -53,28 +55,24 @@ class Monitor(Callback):
         every: int | None = None,
         observables: Mapping[str, Callable[[State], Tensor | float]] | None = None,
         reference: Callable[[float, Tensor], Tensor | None] | None = None,
-        basis: metrics.Basis | None = None,
+        basis: Basis | None = None,
         hyperparameters: Mapping[str, Any] | None = None,
     ) -> None:
         self._targets = list(logger) if isinstance(logger, list | tuple) else [logger]
         for target in self._targets:
             if not (isinstance(target, str | os.PathLike) or hasattr(target, "log_metrics")):
                 raise TypeError(f"logger must be a Lightning logger or a folder, not {target!r}.")
-        self._observables = dict(observables or {})
-        for name, function in self._observables.items():
-            if not (isinstance(name, str) and callable(function)):
-                raise TypeError(
-                    f"observables maps names to functions of the state, not {name!r} to "
-                    f"{function!r}."
-                )
-        if reference is not None and not callable(reference):
-            raise TypeError(f"reference must be a function of (t, points), not {reference!r}.")
-        if basis is not None and not isinstance(basis, metrics.Basis):
+        self._observables = _named("observables", observables)
+        for name, observable in self._observables.items():
+            function(f"The observable {name!r}", observable, "lambda state: state.law.mean()")
+        if reference is not None:
+            function("reference", reference, "lambda t, points: ...")
+        if basis is not None and not isinstance(basis, Basis):
             raise TypeError(f"basis must be a Hermite, Fourier or Chebyshev basis, not {basis!r}.")
-        self.every = NEVER if every is None else interval(every)
+        self.every = NEVER if every is None else whole("every", every, 1)
         self.metrics: dict[str, float] = {}
         self._reference, self._basis = reference, basis
-        self._hyperparameters = dict(hyperparameters or {})
+        self._hyperparameters = _named("hyperparameters", hyperparameters)
         self._sinks: list[Sink] = []
         self._finished = False
 
@@ -104,7 +102,10 @@ class Monitor(Callback):
         # a message in most windows.
         plan = [0] * (len(self._paced) + 1)
         if state.law._share.rank == 0:
+            # A density brings scalars with it, so it waits for their turn too.
+            scalars = self._budgets["scalars"].wait()
             waits = [self._budgets[kind].wait() for kind in self._paced]
+            waits = [max(wait, scalars) for wait in waits] if self.every == NEVER else waits
             steps, seconds = state.step - self._begun[0], pacing.now() - self._begun[1]
             ahead = min(*waits, 0.25) * steps / max(seconds, 1e-9)
             plan = [*(wait <= 0 for wait in waits), max(0, min(int(ahead), steps))]
@@ -139,7 +140,7 @@ class Monitor(Callback):
             sink.open(state.step, settings)
 
     def _write(self, state: State, write: Callable[["Sink"], None]) -> None:
-        on_rank_zero(state.law, "write the logs", lambda: [write(sink) for sink in self._sinks])
+        on_rank_zero(state.law, "write the logs", lambda: list(map(write, self._sinks)))
 
     def _log(self, state: State, kinds: Collection[str]) -> None:
         """Log those of `kinds` that this step has not had yet. Collective."""
@@ -193,6 +194,9 @@ class Monitor(Callback):
         axes = dim if self._basis is not None or self._reference is not None else min(dim, 2)
         law = state.law.map(lambda y: y[..., :axes])
         pdf = metrics.estimate(law, self._circles[:axes], self._basis)
+        # What this step cannot measure must not pass for a final value.
+        stale = ("density/", "gamma/")
+        self.metrics = {tag: v for tag, v in self.metrics.items() if not tag.startswith(stale)}
         if pdf is None:
             return {}
         norms = metrics.spectrum(pdf, axes)
@@ -203,8 +207,6 @@ class Monitor(Callback):
         }
         if exact := self._exact(state):
             values["density/l2_error"] = float(pdf.l2_distance(exact).mean())
-        else:
-            self.metrics.pop("density/l2_error", None)
         return values
 
     def _exact(self, state: State) -> Callable[[Tensor], Any] | None:
@@ -235,6 +237,12 @@ class Monitor(Callback):
             state.law, circles=self._circles, reference=self._exact(state), title=title
         )
         self._write(state, lambda sink: sink.picture("density/picture", figure, state.step))
+
+
+def _named(name: str, value: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"{name} must be a dict by name, got {value!r}.")
+    return dict(value or {})
 
 
 def _number(name: str, value: object, state: State) -> float:

@@ -5,6 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 
+# An interval that no run reaches, for callbacks that follow the solver's checks instead.
+NEVER = 1 << 62
+
 
 def now() -> float:
     """Seconds on the clock that all pacing reads."""

@@ -108,7 +108,12 @@ def _draw_plane(axes: "Axes", ranges: list[Range], heights: Tensor, exact: Tenso
 
     extent = (*ranges[0], *ranges[1])
     image = axes.imshow(
-        heights.T, origin="lower", extent=extent, cmap="Blues", vmin=0, interpolation="nearest"
+        heights.T.numpy(),
+        origin="lower",
+        extent=extent,
+        cmap="Blues",
+        vmin=0,
+        interpolation="nearest",
     )
     # A ring should look round, but a thin cloud should not shrink to a sliver.
     wide, tall = (high - low for low, high in ranges)
@@ -118,7 +123,7 @@ def _draw_plane(axes: "Axes", ranges: list[Range], heights: Tensor, exact: Tenso
     bar.ax.set_title("density", y=1.0, fontsize=9)
     bar.ax.locator_params(nbins=4)
     if exact is not None and exact.max() > exact.min():
-        axes.contour(exact.T, levels=5, extent=extent, colors=_REFERENCE, linewidths=1)
+        axes.contour(exact.T.numpy(), levels=5, extent=extent, colors=_REFERENCE, linewidths=1)
         key = Line2D([], [], color=_REFERENCE, lw=1, label="exact")
         axes.legend(handles=[key], loc="upper right", frameon=False, fontsize=9)
 

@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from torchmv._monitoring.arguments import NEVER
+from torchmv._monitoring.pacing import NEVER
 from torchmv._solver.callbacks import Callback, State
 
 # Seconds between two lines when the output is a file.

@@ -14,7 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from lightning.fabric.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.fabric.loggers.csv_logs import CSVLogger
+from lightning.fabric.loggers.logger import Logger
+from lightning.fabric.loggers.tensorboard import TensorBoardLogger
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.fabric.utilities.logger import _flatten_dict
 from lightning.fabric.utilities.rank_zero import rank_zero_only
@@ -33,14 +35,15 @@ def sinks_for(targets: list[Any]) -> list["Sink"]:
     sinks: list[Sink] = []
     for target in targets:
         if isinstance(target, str | os.PathLike):
-            sinks.append(TensorBoardSink(TensorBoardLogger(target, name="", version="")))
+            folder = os.path.expanduser(target)
+            sinks.append(TensorBoardSink(TensorBoardLogger(folder, name="", version="")))
         elif isinstance(target, TensorBoardLogger):
             sinks.append(TensorBoardSink(target))
         else:
             sinks.append(CSVSink(target) if isinstance(target, CSVLogger) else Sink(target))
-    if rank_zero_only.rank != 0:
+    if rank := getattr(rank_zero_only, "rank", 0):
         warnings.warn(
-            f"This process logs nothing: Lightning takes it for rank {rank_zero_only.rank}, from "
+            f"This process logs nothing: Lightning takes it for rank {rank}, from "
             "RANK, LOCAL_RANK or SLURM_PROCID. If it is a job of its own, set RANK=0.",
             RuntimeWarning,
             stacklevel=2,

@@ -132,6 +132,8 @@ def _read(path: Path) -> tuple[Tensor, dict[str, Any]]:
                 record = json.loads(arrays["record"].item())
                 version = record["version"]
                 if version == _VERSION:
+                    if missing := {"solver", "model"} - record.keys():
+                        raise ValueError(f"its record lacks {sorted(missing)}")
                     return torch.from_numpy(arrays["particles"]), record
         except MemoryError:
             raise
