@@ -111,6 +111,22 @@ def test_the_projection_error_and_the_decay_of_gamma_tell_a_poor_basis():
     assert good["gamma/tail"] < 0.1 < 0.3 < poor["gamma/tail"]
 
 
+def test_gamma_has_decayed_for_a_normal_cloud_that_needs_one_function():
+    monitor = mv.Monitor(Notebook())
+    quantiles = torch.special.ndtri((torch.arange(5000.0) + 0.5) / 5000)[:, None]
+    run(monitor, sde=Pulled(sigma=0.0), x0=quantiles, t1=0.01)
+    assert monitor.metrics["gamma/order"] == 0
+    assert monitor.metrics["gamma/tail"] < 0.01
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e18, 1e35])
+def test_a_cloud_at_the_limits_of_its_dtype_is_logged_without_a_density(tmp_path, scale):
+    monitor = mv.Monitor(tmp_path)
+    run(monitor, sde=Pulled(sigma=0.0), x0=scale * cloud(200, 1).float(), t1=0.01)
+    assert "moments/mean" in monitor.metrics
+    assert "density/mass" not in monitor.metrics
+
+
 @pytest.mark.parametrize("period", [2 * math.pi, 3.0])
 def test_periodic_models_get_their_order_parameter(period):
     angle = mv.models.Kuramoto([2.0])
@@ -226,7 +242,7 @@ def test_a_run_that_blows_up_keeps_its_logs_and_its_last_good_checkpoint(tmp_pat
     assert again.x.isfinite().all()
 
 
-@pytest.mark.parametrize(("cost", "points"), [(0.001, 50), (0.1, 8)])
+@pytest.mark.parametrize(("cost", "points"), [(0.001, 50), (0.1, 5)])
 def test_the_default_pace_follows_what_logging_costs(monkeypatch, cost, points):
     clock = [0.0]
 

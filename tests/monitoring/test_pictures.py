@@ -9,7 +9,7 @@ from monitoring.helpers import cloud
 
 import torchmv as mv
 from torchmv._monitoring.histograms import frame, histogram
-from torchmv._monitoring.metrics import moments
+from torchmv._monitoring.metrics import circles_of, moments
 from torchmv._monitoring.pictures import draw
 
 
@@ -62,7 +62,8 @@ def test_the_plane_is_drawn_the_right_way_round():
 
 
 def test_an_angle_is_drawn_wrapped():
-    axes = draw(mv.Law(8 * math.pi + 1 + 0.5 * cloud(5000, 1)), period=2 * math.pi).axes[0]
+    law = mv.Law(8 * math.pi + 1 + 0.5 * cloud(5000, 1))
+    axes = draw(law, circles=circles_of(mv.models.Kuramoto(), 1)).axes[0]
     x, y = axes.lines[0].get_data()
     assert axes.get_xlim() == pytest.approx((-math.pi, math.pi))
     assert x[np.argmax(y)] == pytest.approx(1, abs=0.15)

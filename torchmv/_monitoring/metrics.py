@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -38,15 +39,10 @@ def order_parameter(law: Law, axis: int, period: float) -> Tensor:
 def circles_of(sde: SDE, dim: int) -> Circles:
     """Where each of the `dim` coordinates of a model wraps round."""
     if not isinstance(sde.boundary, Periodic):
-        return centred_circles(sde.period, dim)
+        return [None if sde.period is None else (-sde.period / 2, sde.period / 2)] * dim
     lows, highs = each_axis("low", sde.boundary.low, dim), each_axis("high", sde.boundary.high, dim)
     ends = zip(lows, highs, strict=True)
     return [(low, high) if math.isfinite(high - low) else None for low, high in ends]
-
-
-def centred_circles(period: float | None, dim: int) -> Circles:
-    """One period about the origin on each of `dim` axes; open axes if there is no period."""
-    return [None if period is None else (-period / 2, period / 2)] * dim
 
 
 def estimate(law: Law, circles: Circles, basis: Basis | None = None) -> Density | None:
@@ -64,6 +60,11 @@ def estimate(law: Law, circles: Circles, basis: Basis | None = None) -> Density 
         if all(circles):
             basis = Fourier(period=tuple(high - low for low, high in filter(None, circles)))
     return density(law, basis)
+
+
+def continued(law: Law, pdf: Density) -> Density:
+    """`pdf` with some degrees more than the data chose, which show where γ sinks into noise."""
+    return density(law, replace(pdf.basis, order=max((pdf.basis.order or 0) + 4, 8)))
 
 
 def spectrum(pdf: Density, dim: int) -> Tensor:

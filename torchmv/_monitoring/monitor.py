@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmv._arguments import function, whole
 from torchmv._bases import Basis
+from torchmv._density import Density
 from torchmv._monitoring import metrics, pacing, pictures
 from torchmv._monitoring.histograms import frame, histogram, view
 from torchmv._monitoring.pacing import NEVER
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
 
     from torchmv._monitoring.sinks import Sink
 
-# For each kind of logging: its part of the time, its spacing and its allowance (see Budget).
-_BUDGETS = {"scalars": (0.015, 1.0, 0.05), "density": (0.015, 5.0, 0.05), "picture": (0.01, 30.0)}
 # Coordinates beyond this number get no curves or histograms of their own.
 _AXES = 8
 
@@ -81,7 +80,7 @@ class Monitor(Callback):
         self._circles = metrics.circles_of(state.sde, state.x.shape[-1])
         on_rank_zero(state.law, "open the logs", partial(self._open, state))
         (self._pictures,) = largest(state.law, [any(s.takes_pictures for s in self._sinks)])
-        self._budgets = {kind: pacing.Budget(*budget) for kind, budget in _BUDGETS.items()}
+        self._budgets = pacing.budgets()
         if not self._pictures:
             del self._budgets["picture"]
         self._paced = [kind for kind in self._budgets if self.every == NEVER or kind == "picture"]
@@ -152,9 +151,10 @@ class Monitor(Callback):
         # Users' functions may draw random numbers, and so may their model.
         with torch.random.fork_rng([device] * (device.type != "cpu"), device_type=device.type):
             values: dict[str, float] = {}
+            pdf = None
             if "density" in kinds:
                 with self._budgets["density"].turn():
-                    values = self._density(state)
+                    values, pdf = self._density(state)
                     if self._pictures:
                         self._histograms(state)
             if "scalars" in kinds or values:
@@ -165,7 +165,7 @@ class Monitor(Callback):
                     self._write(state, lambda sink: sink.scalars(values, state.step))
             if "picture" in kinds:
                 with self._budgets["picture"].turn():
-                    self._picture(state)
+                    self._picture(state, pdf)
 
     def _scalars(self, state: State) -> dict[str, float]:
         law, dim = state.law, state.x.shape[-1]
@@ -188,7 +188,8 @@ class Monitor(Callback):
             values[f"observables/{name}"] = _number(name, observable(state), state)
         return values
 
-    def _density(self, state: State) -> dict[str, float]:
+    def _density(self, state: State) -> tuple[dict[str, float], Density | None]:
+        """The density's scalars, and the estimate if a picture would make the same one."""
         dim = state.x.shape[-1]
         # The cost grows as order ** d, so beyond the plane take a marginal unless asked.
         axes = dim if self._basis is not None or self._reference is not None else min(dim, 2)
@@ -198,16 +199,17 @@ class Monitor(Callback):
         stale = ("density/", "gamma/")
         self.metrics = {tag: v for tag, v in self.metrics.items() if not tag.startswith(stale)}
         if pdf is None:
-            return {}
-        norms = metrics.spectrum(pdf, axes)
+            return {}, None
+        chosen = self._basis is None or self._basis.order is None
+        norms = metrics.spectrum(metrics.continued(law, pdf) if chosen else pdf, axes)
         values = {
             "density/mass": float(pdf.mass().mean()),
-            "gamma/order": float(norms.shape[-1] - 1),
+            "gamma/order": float(pdf.basis.order or 0),
             "gamma/tail": float(metrics.tail(norms).mean()),
         }
         if exact := self._exact(state):
             values["density/l2_error"] = float(pdf.l2_distance(exact).mean())
-        return values
+        return values, pdf if self._basis is None and axes <= 2 and state.x.ndim == 2 else None
 
     def _exact(self, state: State) -> Callable[[Tensor], Any] | None:
         """The reference at the state's time, if it has a density then."""
@@ -231,10 +233,10 @@ class Monitor(Callback):
 
         self._write(state, write)
 
-    def _picture(self, state: State) -> None:
+    def _picture(self, state: State, pdf: Density | None) -> None:
         title = f"t = {state.t:g}"
         figure: Any = pictures.draw(
-            state.law, circles=self._circles, reference=self._exact(state), title=title
+            state.law, circles=self._circles, reference=self._exact(state), title=title, pdf=pdf
         )
         self._write(state, lambda sink: sink.picture("density/picture", figure, state.step))
 

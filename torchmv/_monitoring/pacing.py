@@ -22,11 +22,13 @@ class Budget:
         part: The part of the elapsed time that the task may take.
         spacing: Seconds between two turns of a cheap task in a long run.
         allowance: Seconds that it may take besides, so that the shortest runs have curves too.
+        first: The most that the first turn is charged, since it also pays for imports.
     """
 
     part: float
     spacing: float
-    allowance: float = 0.0
+    allowance: float
+    first: float
     _start: float = field(default_factory=now, init=False)
     _due: float = field(default=0.0, init=False)
     _spent: float = field(default=0.0, init=False)
@@ -42,10 +44,19 @@ class Budget:
         before = now()
         yield
         after = now()
-        # The first turn pays for imports and warm-up, which say nothing about the next.
-        cost = after - before if self._turns else min(after - before, self.part * self.spacing)
+        cost = after - before if self._turns else min(after - before, self.first)
         self._turns += 1
         self._spent += cost
-        affordable = self._start + (self._spent - self.allowance) / self.part
+        # The next turn is paid for in advance.
+        affordable = self._start + (self._spent + cost - self.allowance) / self.part
         # Young runs are logged more densely, so that any run gives a hundred points or so.
         self._due = max(affordable, after + min((after - self._start) / 50, self.spacing))
+
+
+def budgets() -> dict[str, Budget]:
+    """A fresh budget for each kind of logging."""
+    return {
+        "scalars": Budget(part=0.01, spacing=1.0, allowance=0.05, first=0.01),
+        "density": Budget(part=0.015, spacing=5.0, allowance=0.05, first=0.3),
+        "picture": Budget(part=0.01, spacing=30.0, allowance=0.0, first=0.15),
+    }

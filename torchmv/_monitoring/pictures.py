@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmv._density import Density
 from torchmv._law import Law
 from torchmv._monitoring.histograms import Range, frame, histogram, view
-from torchmv._monitoring.metrics import Circles, centred_circles, estimate, spectrum
+from torchmv._monitoring.metrics import Circles, continued, estimate, spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,10 +23,10 @@ _PARTICLES, _PROJECTION, _REFERENCE = "#b9d3ea", "#1f5fa8", "#e2571e"
 def draw(
     law: Law,
     *,
-    period: float | None = None,
     reference: Callable[[Tensor], Tensor | None] | None = None,
     title: str = "",
     circles: Circles | None = None,
+    pdf: Density | None = None,
 ) -> "Figure | None":
     """The density of a law beside the decay of its γ; None on ranks other than 0. Collective.
 
@@ -34,20 +34,21 @@ def draw(
 
     Args:
         law: Particles (*batch, N, d).
-        period: The period of a state that is an angle. It is drawn wrapped about the origin.
         reference: The exact density, points (n, d) -> (n,) or (*batch, n). Drawn for d ≤ 2.
         title: Stands above the density.
-        circles: In place of `period`, the interval on which each axis wraps round, or None.
+        circles: The interval on which each axis wraps round, or None.
+        pdf: What `estimate` gives for the system and coordinates shown, if it is at hand.
     """
     *batch, _, dim = law.particles.shape
     shown = min(dim, 2)
-    circles = (circles or centred_circles(period, dim))[:shown]
+    circles = (circles or [None] * dim)[:shown]
     cloud = view(law, range(shown), circles)
     ranges = [circle or bulk for circle, bulk in zip(circles, frame(cloud), strict=True)]
     total = law._share.total
     bins = 2.5 * total ** (1 / 3) if shown == 1 else total**0.5 / 4
     mass = histogram(cloud, ranges, min(max(round(bins), 15), 120) | 1)
-    pdf = estimate(cloud, circles)
+    pdf = pdf or estimate(cloud, circles)
+    norms = None if pdf is None else spectrum(continued(cloud, pdf), shown)
     if law._share.rank > 0:
         return None
 
@@ -78,9 +79,9 @@ def draw(
         notes.append(f"first of {math.prod(batch):,} systems")
     if dim > 2:
         notes.append(f"2 of {dim:,} coordinates")
-    axes.set_title(", ".join(notes), loc="left", y=1.0, fontsize=11, parse_math=False)
-    if pdf is not None:
-        _draw_decay(figure.add_axes((0.77, 0.13, 0.21, 0.77)), pdf, shown)
+    figure.text(0.09, 0.94, ", ".join(notes), fontsize=11, parse_math=False)
+    if pdf is not None and norms is not None:
+        _draw_decay(figure.add_axes((0.77, 0.13, 0.21, 0.77)), norms, pdf.basis.order or 0)
     return figure
 
 
@@ -119,8 +120,8 @@ def _draw_plane(axes: "Axes", ranges: list[Range], heights: Tensor, exact: Tenso
     wide, tall = (high - low for low, high in ranges)
     axes.set(xlabel="x₀", ylabel="x₁", aspect="equal" if 0.5 < wide / tall < 2 else "auto")
     axes.locator_params(nbins=5)
-    bar = axes.figure.colorbar(image, ax=axes, fraction=0.05, pad=0.03)
-    bar.ax.set_title("density", y=1.0, fontsize=9)
+    axes.set(position=(0.09, 0.13, 0.47, 0.77), anchor="W")
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="density")
     bar.ax.locator_params(nbins=4)
     if exact is not None and exact.max() > exact.min():
         axes.contour(exact.T.numpy(), levels=5, extent=extent, colors=_REFERENCE, linewidths=1)
@@ -128,17 +129,18 @@ def _draw_plane(axes: "Axes", ranges: list[Range], heights: Tensor, exact: Tenso
         axes.legend(handles=[key], loc="upper right", frameon=False, fontsize=9)
 
 
-def _draw_decay(axes: "Axes", pdf: Density, dim: int) -> None:
+def _draw_decay(axes: "Axes", norms: Tensor, order: int) -> None:
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-    norms = spectrum(pdf, dim)
     # Logarithms on a linear axis: a logarithmic one typesets its labels at twice the cost.
     logs = (norms / norms.max()).clamp(min=1e-8).log10()
-    axes.plot(range(len(logs)), logs, "o", color=_PROJECTION, markersize=4)
-    axes.set(xlabel="degree", ylim=(math.floor(logs.min() - 0.1), 0.2))
+    axes.plot(logs[: order + 1], "o", color=_PROJECTION, markersize=4)
+    rest = range(order + 1, len(logs))
+    axes.plot(rest, logs[order + 1 :], "o", color="0.6", markersize=4, fillstyle="none")
+    axes.set(xlabel="degree (hollow: left out)", ylim=(math.floor(logs.min() - 0.1), 0.2))
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda power, _: f"{10**power:g}"))
-    axes.set_title("|γ| / largest", loc="left", y=1.0, fontsize=11)
+    axes.figure.text(0.77, 0.94, "|γ| / largest", fontsize=11)
     axes.grid(axis="y", alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
