@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import theory
 import torch
+from PIL import Image
 
 import torchmv as mv
 from torchmv import models
@@ -214,8 +215,9 @@ def main():
     for name in arguments.names or PICTURES:
         torch.manual_seed(0)
         print(f"  {name}: {PICTURES[name]()}", flush=True)
-        plt.savefig(arguments.out / f"gallery-{name.replace('_', '-')}.png")
+        plt.savefig(path := arguments.out / f"gallery-{name.replace('_', '-')}.png")
         plt.close()
+        Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
 
 
 if __name__ == "__main__":

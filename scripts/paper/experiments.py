@@ -37,11 +37,11 @@ def density_errors(count: int, order: int, test_orders: Sequence[int], systems: 
 
 def truncation(
     count: int, orders: Sequence[int], systems: int, dt: float = 0.01, repeats: int = 1
-) -> tuple[list[float], list[float], Tensor]:
+) -> tuple[Tensor, list[float], Tensor]:
     """Section 5.2: compare each order with all pairs, on the same Wiener increments.
 
-    Return the median strong errors, the shares of the time saved (each time the best of
-    `repeats`), and the last order's particles (systems, count, 1).
+    Return the strong errors (orders, systems), the shares of the time saved (each time the best
+    of `repeats`), and the last order's particles (systems, count, 1).
     """
     x0 = normal(systems, count, 1)
 
@@ -56,7 +56,7 @@ def truncation(
     pairs = mv.Direct(lambda x, y: torch.exp(-((x - y) ** 2) / 2))
     reference, full = timed(mv.McKeanVlasov(pairs, 0.1))
     runs = [timed(GaussianConvolution(order, check=False)) for order in orders]
-    errors = [float(mv.strong_error(x, reference).median()) for x, _ in runs]
+    errors = torch.stack([mv.strong_error(x, reference) for x, _ in runs])
     return errors, [1 - seconds / full for _, seconds in runs], runs[-1][0]
 
 

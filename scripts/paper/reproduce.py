@@ -8,6 +8,7 @@ import experiments
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from PIL import Image
 
 import torchmv as mv
 
@@ -17,6 +18,11 @@ BLUE, PALE, ORANGE = "#1f5fa8", "#b9d3ea", "#e2571e"
 
 def panels(rows, columns, size, **options):
     return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)
+
+
+def save(figure, path):
+    figure.savefig(path)
+    Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)
 
 
 def density_figure():
@@ -105,14 +111,15 @@ def main():
         {"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
     )
 
-    density_figure().savefig(out / "paper-density.png")
+    save(density_figure(), out / "paper-density.png")
     orders = range(1, 21)
     errors, gains, x = experiments.truncation(500, orders, SYSTEMS, repeats=3)
+    errors = errors.median(1).values.tolist()
     print(f"Section 5.2, median strong error and time gained ({torch.get_num_threads()} threads)")
     for order, error, gain in zip(orders, errors, gains, strict=True):
         print(f"  K = {order:2}: {error:.1e}  {gain:.1%}")
-    convolution_figure(orders, errors, gains, x).savefig(out / "paper-convolution.png")
-    rates_figure(orders, errors).savefig(out / "paper-rates.png")
+    save(convolution_figure(orders, errors, gains, x), out / "paper-convolution.png")
+    save(rates_figure(orders, errors), out / "paper-rates.png")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ TINY = [0.0, 1e-15, -1e-15, 1e-9, -1e-9]
 numbers = st.sampled_from([*TINY, 1.0, 2.0, -2.0]) | st.floats(-3, 3)
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=150)
 @given(numbers, numbers, numbers, numbers)
 def test_the_mean_solves_the_riccati_equation(p, q, r, start):
     solution = riccati(p, q, r, start)
@@ -90,5 +90,5 @@ def test_the_general_system_detects_the_same_explosion():
 def test_bad_pairs():
     with pytest.raises(ValueError, match=r"a1 must be a pair \(constant, slope\), got 1.0"):
         AffineSolution((0, 0), 1.0, (1, 0))
-    with pytest.raises(ValueError, match="b must be finite, got nan"):
-        AffineSolution((0, 0), (0, 0), (1, math.nan))
+    with pytest.raises(ValueError, match="b must be finite, got inf"):
+        AffineSolution((0, 0), (0, 0), (1, math.inf))

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import eval_hermite, gammaln
 
@@ -15,7 +15,6 @@ def double(*values):
     return torch.tensor(values, dtype=torch.float64)
 
 
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 25), st.integers(0, 5), st.floats(-4, 4), st.floats(0.1, 20))
 def test_against_quadrature(order, power, centre, width):
     u, k = np.linspace(-14, 14, 1401), np.arange(order + 1)[:, None]
@@ -69,6 +68,6 @@ def test_bad_input():
         hermite_coefficients(2, [0], double(0, 0), 1.0)
     with pytest.raises(TypeError, match="floating-point tensor"):
         hermite_coefficients(2, [0], 0.0, 1.0)
-    with pytest.raises(ValueError, match="width must be positive and finite, got 0"):
+    with pytest.raises(ValueError, match="width must be positive, got 0"):
         hermite_coefficients(2, [0], double(0), 0)
     assert hermite_coefficients(2, [0], double(0), double(-3)).isnan().all()

@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
@@ -125,18 +125,19 @@ def test_the_state_sets_the_dtype_and_device(name, device):
     assert not list(build(name).buffers()), "numbers must not become tensors of a fixed dtype"
 
 
-@pytest.mark.parametrize("convert", [float, lambda v: nn.Parameter(double(v))], ids=["0", "1"])
 @pytest.mark.parametrize("name", sorted(CASES.keys() - ADAPTIVE))
-def test_the_coefficients_trace_as_one_graph(name, convert):
-    model, x = build(name, convert), cloud(name, 2, 5)
+def test_the_step_traces_as_one_graph(name):
+    model, x0, graphs = build(name, lambda v: nn.Parameter(double(v))), cloud(name, 2, 5), []
 
-    def move(t, x):
-        law = mv.Law(x)
-        return model.drift(t, x, law) + model.diffusion(t, x, law)
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
 
-    torch.compiler.reset()
-    traced = torch.compile(move, backend="eager", fullgraph=True)
-    torch.testing.assert_close(traced(double(0), x), move(double(0), x))
+    with torch.compiler.set_stance(force_backend=backend):
+        traced = mv.solve(model, x0, t1=0.2, dt=0.1, seed=0, compile=True)
+    assert traced.compiled
+    assert graphs
+    torch.testing.assert_close(traced.x, final(model, x0))
 
 
 def assert_drift_is_the_weighted_sum(model, kernel):
@@ -148,7 +149,6 @@ def assert_drift_is_the_weighted_sum(model, kernel):
         torch.testing.assert_close(model.drift(double(0), points, law)[:, 0], expected)
 
 
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.floats(-3, 3), min_size=1, max_size=8))
 def test_kuramoto_with_any_harmonics(c):
     assert_drift_is_the_weighted_sum(
@@ -157,7 +157,6 @@ def test_kuramoto_with_any_harmonics(c):
     )
 
 
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 10), st.floats(-3, 3), st.integers(0, 2))
 def test_hermite_affine_with_any_power(power, rho, spare):
     assert_drift_is_the_weighted_sum(
@@ -177,14 +176,14 @@ def test_a_truncated_expansion_warns_unless_it_is_meant():
     ("make", "error", "message"),
     [
         (lambda: models.Affine(a00="1"), TypeError, "a00 must be a number or a tensor, got '1'"),
-        (lambda: models.Affine(b1=math.nan), ValueError, "b1 must be .*finite"),
+        (lambda: models.Affine(b1=math.inf), ValueError, "b1 must be finite, got inf"),
         (lambda: models.Burgers(-1), ValueError, "sigma must be at least 0, got -1"),
         (lambda: models.SystemicRisk(rho=2), ValueError, r"rho must lie in \[-1, 1\], got 2"),
         (lambda: models.DesaiZwanzig(sigma=torch.ones(3)), ValueError, r"\[\.\.\., None, None\]"),
         (lambda: models.HermiteAffine(2.5), TypeError, "power must be an integer, got 2.5"),
         (lambda: models.Kuramoto(2.0), TypeError, "list of numbers"),
-        (lambda: models.Kuramoto([]), ValueError, "one or more finite numbers"),
-        (lambda: models.Kuramoto([math.inf]), ValueError, r"finite numbers, got \[inf\]"),
+        (lambda: models.Kuramoto([]), ValueError, "at least one harmonic"),
+        (lambda: models.Kuramoto([math.inf]), ValueError, "coefficient must be finite, got inf"),
         (lambda: models.Kuramoto(torch.ones(3, 2)), ValueError, r"got \(3, 2\)"),
         (lambda: models.GeneralisedShimizuYamada(abs, abs, 1.0), TypeError, "b must be a function"),
         (lambda: final(models.CuckerSmale(), torch.zeros(5, 2)), ValueError, "4"),

@@ -26,9 +26,14 @@ def test_the_density_errors_match_an_independent_simulation(count, order, median
 
 
 def test_the_error_decays_geometrically_in_the_order():
-    errors, _, _ = paper.truncation(500, [1, 5, 10, 15, 20], systems=3, dt=0.05)
-    for error, expected in zip(errors, [1e-2, 7e-4, 2e-4, 2e-5, 3e-7], strict=True):
-        assert expected / 8 < error < 8 * expected
+    errors, _, _ = paper.truncation(500, [1, 5, 10, 15, 20], systems=50, dt=0.2)
+    medians = errors.median(1).values
+    assert (medians[1:] < medians[:-1] / 8).all()
+    # A system's farthest particles set its error, which so varies a thousandfold at order 20.
+    # An independent simulation of one system, known to one digit, must lie among these.
+    single = errors.new_tensor([1e-2, 7e-4, 2e-4, 2e-5, 3e-7])
+    assert (errors.amin(1) < single).all()
+    assert (single < errors.amax(1)).all()
 
 
 def test_the_error_falls_as_the_root_of_the_number_of_particles():

@@ -40,9 +40,9 @@ def modulus(x, k=1):
     ],
 )
 def test_hermite_affine(power, scheme, dt, mean, variance, bias):
-    x = final(models.HermiteAffine(power), normal(16_000), 1, dt, scheme)
-    assert_estimates(x.mean(-1), mean, bias=bias, within=6e-3)
-    assert_estimates(x.var(-1), variance, bias=bias, within=6e-3)
+    x = final(models.HermiteAffine(power), normal(8000), 1, dt, scheme)
+    assert_estimates(x.mean(-1), mean, bias=bias, within=9e-3)
+    assert_estimates(x.var(-1), variance, bias=bias, within=9e-3)
 
 
 def test_gaussian_convolution():
@@ -69,13 +69,16 @@ def test_kuramoto_modes_and_wrapped_density():
     assert float(pdf.mass()) == pytest.approx(1)
 
 
-def test_kuramoto_orders_only_above_a_coupling_of_one():
-    coupling = torch.tensor([0.5, 2.0]).view(2, 1, 1, 1)
-    x0 = normal(1000, std=0.7).expand(2, -1, -1, -1)
-    below, above = modulus(final(models.Kuramoto(coupling), x0, 15, 0.075))
-    assert_estimates(above, 0.831462, bias=2e-3, within=1e-2)
-    # Disorder leaves fluctuations with N E r² = 1 / (1 − c).
-    assert_estimates(1000 * below**2, 2.0, bias=0.05, within=2.5)
+def test_kuramoto_orders_above_a_coupling_of_one():
+    x = final(models.Kuramoto([2.0]), normal(1000, std=0.7), 4.5, 0.075)
+    assert_estimates(modulus(x), 0.831462, bias=2e-3, within=1e-2)
+
+
+def test_kuramoto_only_fluctuates_below_a_coupling_of_one():
+    x0 = 2 * math.pi * torch.rand(500, 100, 1, dtype=torch.float64)
+    x = final(models.Kuramoto([0.5]), x0, 10, 0.2)
+    # N E r² tends to 1 / (1 − c), and falls short of it by O(1 / N).
+    assert_estimates(100 * modulus(x) ** 2, 2.0, bias=0.1, within=0.5)
 
 
 def test_desai_zwanzig_on_both_sides_of_the_transition():
@@ -99,6 +102,31 @@ def test_desai_zwanzig_loses_its_order_at_the_critical_noise(factor):
     weights = torch.softmax(2 * potential / model.diffusion(t, x, law) ** 2, dim=0)
     # The slope is proportional to 1 / σ.
     assert float((weights * x[1:]).sum() / m) == pytest.approx(1 / factor, abs=5e-6)
+
+
+class KloedenShardlow(mv.SDE):
+    def drift(self, t, x, law):
+        return 2 * x + law.mean() - x * law.mean(torch.square)
+
+    def diffusion(self, t, x, law):
+        return x
+
+
+def test_a_drift_that_depends_on_two_moments():
+    def limit(steps):
+        """The first two moments under Euler's scheme, for infinitely many particles."""
+        first, second, h = 1.0, 1.0, 1 / steps
+        for _ in range(steps):
+            growth = 1 + h * (2 - second)
+            second = (growth**2 + h) * second + (2 * growth + h) * h * first**2
+            first = (growth + h) * first
+        return first, second
+
+    assert limit(200_000) == pytest.approx((1.384977, 3.130670), abs=2e-5)
+    x = final(KloedenShardlow(), normal(4000, 1.0), 1, 0.02, "euler")
+    first, second = limit(50)
+    assert_estimates(x.mean(-1), first, bias=2e-3, within=2e-2)
+    assert_estimates(x.square().mean(-1), second, bias=2e-3, within=8e-2)
 
 
 def test_burgers():

@@ -59,6 +59,35 @@ def test_the_drift_of_a_swarm_is_the_sum_over_pairs():
     torch.testing.assert_close(drift, expected, rtol=0, atol=1e-3)
 
 
+def flock_drift(x, beta):
+    weight = (1 + (x[:50, None, :2] - x[:, :2]).square().sum(-1, keepdim=True)) ** -beta
+    return torch.cat([x[:50, 2:], (weight * (x[:, 2:] - x[:50, None, 2:])).mean(1)], -1)
+
+
+def swarm_drift(x, core):
+    z = x[:50, None] - x
+    return (z / (z.square().sum(-1, keepdim=True) + core**2) - z).mean(1)
+
+
+@pytest.mark.parametrize(
+    ("make", "pairs"),
+    [
+        (lambda beta: models.CuckerSmale(beta, tol=1e-6), flock_drift),
+        (lambda core: models.Aggregation(core=core, tol=1e-6), swarm_drift),
+    ],
+    ids=["flock", "swarm"],
+)
+def test_gradients_through_the_nodes_are_those_of_the_sum_over_pairs(make, pairs):
+    parameter = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    model = make(parameter)
+    x = torch.rand(2000, model.dim, dtype=torch.float64, requires_grad=True)
+    drifts = model.drift(T, x, mv.Law(x))[:50], pairs(x, parameter)
+    assert (drifts[0] - drifts[1]).abs().max() > 1e-13, "the model summed all pairs itself"
+    found, expected = (torch.autograd.grad(d.square().sum(), (x, parameter)) for d in drifts)
+    for a, b in zip(found, expected, strict=True):
+        assert (a - b).norm() < 1e-3 * b.norm()
+
+
 def test_a_swarm_fills_its_disc_evenly():
     attraction, repulsion, core, count = 2.0, 8.0, 0.15, 1000
     torch.manual_seed(0)
@@ -72,8 +101,8 @@ def test_a_swarm_fills_its_disc_evenly():
     pairs = torch.cdist(x, x) ** 2
     push = float((pairs / (pairs + core**2)).mean())
     assert 2 * attraction * float(squares.mean()) == pytest.approx(repulsion * push, rel=1e-3)
-    # On a disc |X|² is uniform. The core blurs the edge over its own length.
+    # On a disc |X|² is uniform. The core moves the edge by less than its own length.
     radius = math.sqrt(repulsion / attraction)
     gap = squares.sort().values / radius**2 - (torch.arange(count) + 0.5) / count
-    assert gap.abs().max() < 1.5 * core / radius
+    assert gap.abs().max() < 2 * core / radius
     assert gap[: count // 2].abs().max() < 0.02

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torchmv.exact._arguments import finite, non_negative
+from torchmv._arguments import finite
 from torchmv.exact._gaussian import GaussianSolution
 from torchmv.exact._trajectory import Array, explosion_error
 
@@ -41,11 +41,11 @@ class AffineSolution(GaussianSolution):
     def explosion_time(self, horizon: float = math.inf) -> float:
         """Return the time at which the mean explodes, or inf if not by `horizon`."""
         if horizon != math.inf:
-            horizon = non_negative("horizon", horizon)
+            horizon = finite("horizon", horizon, 0)
         return self._riccati.explosion if self._riccati.explosion <= horizon else math.inf
 
     def _before_explosion(self, t: float) -> float:
-        t = non_negative("t", t)
+        t = finite("t", t, 0)
         if t >= self._riccati.explosion:
             raise explosion_error(t, self._riccati.explosion)
         return t

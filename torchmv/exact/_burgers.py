@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmv.exact._arguments import evaluate, finite, non_negative, positive, require_spread
+from torchmv._arguments import finite, positive
+from torchmv.exact._points import evaluate, require_spread
 
 
 class BurgersSolution:
@@ -23,13 +24,13 @@ class BurgersSolution:
 
     def mean(self, t: float) -> float:
         """Return E X_t."""
-        return self._start + non_negative("t", t) / 2
+        return self._start + finite("t", t, 0) / 2
 
     def variance(self, t: float) -> float:
         """Return the variance of X_t."""
         from scipy.integrate import quad
 
-        t = non_negative("t", t)
+        t = finite("t", t, 0)
         if t == 0:
             return 0.0
 
@@ -44,14 +45,14 @@ class BurgersSolution:
 
     def cdf(self, t: float, points: Tensor) -> Tensor:
         """Return P(X_t ≤ x) at points (n, 1), of shape (n,)."""
-        t = non_negative("t", t)
+        t = finite("t", t, 0)
         if t == 0:
             return evaluate(lambda x: x >= self._start, points)
         return evaluate(lambda x: torch.sigmoid(self._logit(t, x - self._start)[0]), points)
 
     def pdf(self, t: float, points: Tensor) -> Tensor:
         """Return the density of X_t at points (n, 1), of shape (n,)."""
-        t = non_negative("t", t)
+        t = finite("t", t, 0)
         require_spread(t, t)
 
         def density(x: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmv.exact._arguments import evaluate, finite, non_negative, positive, require_spread
+from torchmv._arguments import finite, function, positive
+from torchmv.exact._points import evaluate, require_spread
 from torchmv.exact._trajectory import Array, Trajectory
 from torchmv.exact._transform import Function, transform
 
@@ -24,12 +25,10 @@ class GaussianSolution:
     def __init__(
         self, a0: Function, a1: Function, b: Function, mean: float = 0.0, variance: float = 0.0
     ) -> None:
-        self._functions = a0, a1, b
-        for name, f in zip(("a0", "a1", "b"), self._functions, strict=True):
-            if not callable(f):
-                raise TypeError(f"{name} must be a function, such as lambda u: 1.0, got {f!r}")
+        named = {"a0": a0, "a1": a1, "b": b}
+        self._functions = [function(name, f, "lambda u: 1.0") for name, f in named.items()]
         self._mean = finite("mean", mean)
-        start = [self._mean, non_negative("variance", variance), 0.0, 0.0]
+        start = [self._mean, finite("variance", variance, 0), 0.0, 0.0]
         self._trajectory = Trajectory(self._rate, start)
 
     def mean(self, t: float) -> float:
@@ -49,7 +48,7 @@ class GaussianSolution:
 
     def explosion_time(self, horizon: float) -> float:
         """Return the time at which the mean or variance explodes, or inf if not by `horizon`."""
-        return self._trajectory.explosion_time(non_negative("horizon", horizon))
+        return self._trajectory.explosion_time(finite("horizon", horizon, 0))
 
     def paths(self, x0: Tensor, increments: Tensor, dt: float) -> Tensor:
         """Return the paths from x0 (*batch, N, 1) at the times 0, dt, ..., steps · dt.
@@ -83,7 +82,7 @@ class GaussianSolution:
 
     def _state(self, t: float) -> Array:
         """Return A, G, the log growth ∫ H_a1, and the response of X − A to the path W_t = t."""
-        return self._trajectory(non_negative("t", t))
+        return self._trajectory(finite("t", t, 0))
 
     def _transforms(self, t: float, mean: float, variance: float) -> list[float]:
         return [transform(f, mean, variance) for f in self._functions]

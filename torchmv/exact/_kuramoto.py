@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmv.exact._arguments import evaluate, finite, non_negative, positive, require_spread
+from torchmv._arguments import finite, positive
+from torchmv.exact._points import evaluate, require_spread
 from torchmv.exact._trajectory import Array, Trajectory
 
 _MODES = (32, 64, 128, 256, 512, 1024)
@@ -32,22 +33,22 @@ class KuramotoSolution:
             raise ValueError("coefficients must hold at least one harmonic, got none")
         self._sigma = positive("sigma", sigma)
         self._mean = finite("mean", mean)
-        self._variance = non_negative("variance", variance)
+        self._variance = finite("variance", variance, 0)
         self._trajectories: dict[int, Trajectory] = {}
 
     def mean(self, t: float) -> float:
         """Return E X_t, which the odd kernel conserves."""
-        non_negative("t", t)
+        finite("t", t, 0)
         return self._mean
 
     def variance(self, t: float) -> float:
         """Return the variance of the unwrapped X_t."""
-        t = non_negative("t", t)
+        t = finite("t", t, 0)
         return self._state(t)[1] if t else self._variance
 
     def pdf(self, t: float, points: Tensor) -> Tensor:
         """Return the wrapped density, of period 2π, at points (n, 1), of shape (n,)."""
-        t = non_negative("t", t)
+        t = finite("t", t, 0)
         require_spread(t, t + self._variance)
         r = torch.tensor(self._state(t)[0])
         k = torch.arange(1, len(r) + 1)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmv.exact._arguments import finite, non_negative
+from torchmv._arguments import finite
 
 Function = Callable[[Tensor], Tensor | float]
 
@@ -23,7 +23,7 @@ def gauss_transform(f: Function, mean: float, variance: float) -> float:
     those with kinks or jumps a slower adaptive rule. Like any quadrature, this can miss a spike
     much narrower than the standard deviation.
     """
-    value = transform(f, finite("mean", mean), non_negative("variance", variance))
+    value = transform(f, finite("mean", mean), finite("variance", variance, 0))
     if not math.isfinite(value):
         raise ValueError(f"f has no finite mean under N({mean:g}, {variance:g})")
     return value

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmv.models._parameters import whole
+from torchmv._arguments import positive, whole
 
 
 def hermite_coefficients(
@@ -29,10 +29,8 @@ def hermite_coefficients(
         )
     if isinstance(width, Tensor):
         width = torch.where(width > 0, width, math.nan).to(centre)
-    elif 0 < width < math.inf:
-        width = centre.new_full((), width)
     else:
-        raise ValueError(f"width must be positive and finite, got {width}")
+        width = centre.new_full((), positive("width", width))
     centre, width = torch.broadcast_tensors(centre, width)
 
     product = torch.ones_like(centre[..., :1])

@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from torchmv._arguments import whole
 from torchmv._bases import Hermite
 from torchmv._interactions import Expansion
 from torchmv._law import Law
 from torchmv._sde import SDE, like
 from torchmv.exact import GaussianSolution
 from torchmv.models._coefficients import hermite_coefficients
-from torchmv.models._parameters import Scalar, hold_scalar, numbers, over_pairs, whole
+from torchmv.models._parameters import Scalar, hold_scalar, numbers, over_pairs
 
 
 class HermiteAffine(SDE):

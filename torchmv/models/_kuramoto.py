@@ -1,12 +1,13 @@
 """The Kuramoto-Shinomoto-Sakaguchi model of coupled phases."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from numbers import Real
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchmv._arguments import finite
+from torchmv._bases.fourier import harmonics
 from torchmv._law import Law
 from torchmv._sde import SDE, hold, like
 from torchmv.exact import KuramotoSolution
@@ -43,8 +44,8 @@ class Kuramoto(SDE):
     def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor:
         c = self._terms()
         total = torch.zeros_like(x)
-        theirs = None if x is law.particles else _harmonics(law.particles, len(c))
-        for n, (cos, sin) in enumerate(_harmonics(x, len(c)), start=1):
+        theirs = None if x is law.particles else harmonics(law.particles, len(c))
+        for n, (cos, sin) in enumerate(harmonics(x, len(c)), start=1):
             cos_y, sin_y = (cos, sin) if theirs is None else next(theirs)
             pull = n * like(c[n - 1], x)
             total = total + pull * _mean(sin_y, law) * cos - pull * _mean(cos_y, law) * sin
@@ -61,29 +62,19 @@ class Kuramoto(SDE):
         return KuramotoSolution(values[1:], abs(values[0]), mean, variance)
 
 
-def _harmonics(x: Tensor, count: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield (cos nx, sin nx) for n = 1, ..., count, each by turning the last through x."""
-    cos, sin = cos_1, sin_1 = torch.cos(x), torch.sin(x)
-    yield cos, sin
-    for _ in range(count - 1):
-        cos, sin = cos * cos_1 - sin * sin_1, sin * cos_1 + cos * sin_1
-        yield cos, sin
-
-
 def _mean(values: Tensor, law: Law) -> Tensor:
     """Return the mean (*batch, 1, 1) of values (*batch, N, 1), one for each of the particles."""
     return law.mean(lambda _: values)
 
 
 def _checked_numbers(coefficients: Sequence[float]) -> tuple[float, ...]:
-    values = tuple(coefficients) if isinstance(coefficients, Iterable) else (None,)
-    if not all(isinstance(c, Real) and not isinstance(c, bool) for c in values):
+    if not isinstance(coefficients, Iterable):
         raise TypeError(
             f"coefficients must be a list of numbers or one tensor, got {coefficients!r}"
         )
-    if not values or not all(map(math.isfinite, values)):
-        raise ValueError(f"coefficients must be one or more finite numbers, got {list(values)}")
-    return tuple(map(float, values))
+    if not (values := tuple(finite("each coefficient", c) for c in coefficients)):
+        raise ValueError("coefficients must hold at least one harmonic, got none")
+    return values
 
 
 def _checked_tensor(coefficients: Tensor) -> Tensor:

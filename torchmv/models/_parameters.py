@@ -1,7 +1,7 @@
 """How the models check, store and read their parameters."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 
 import torch
 from torch import Tensor, nn
@@ -27,15 +27,6 @@ def hold_scalar(
     if len(outside := values[(values < low) | (values > high)]):
         bounds = f"be at least {low:g}" if high == math.inf else f"lie in [{low:g}, {high:g}]"
         raise ValueError(f"{name} must {bounds}, got {outside[0].item():g}")
-
-
-def whole(name: str, value: int) -> int:
-    """Return `value`, which must be an integer of at least 0."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if value < 0:
-        raise ValueError(f"{name} must be at least 0, got {value}")
-    return int(value)
 
 
 def over_pairs(value: Scalar, x: Tensor) -> Scalar:

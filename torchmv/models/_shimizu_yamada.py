@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from torchmv._arguments import function
 from torchmv._law import Law
 from torchmv._sde import SDE, like
 from torchmv.exact import AffineSolution, GaussianSolution
@@ -52,10 +53,9 @@ class GeneralisedShimizuYamada(SDE):
 
     def __init__(self, a0: Function, a1: Function, b: Function) -> None:
         super().__init__()
-        for name, f in {"a0": a0, "a1": a1, "b": b}.items():
-            if not callable(f):
-                raise TypeError(f"{name} must be a function, such as lambda u: 1.0, got {f!r}")
-        self.a0, self.a1, self.b = a0, a1, b
+        self.a0 = function("a0", a0, "torch.cos")
+        self.a1 = function("a1", a1, "lambda u: -1.0")
+        self.b = function("b", b, "lambda u: 1.0")
 
     def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor:
         return _mean(self.a0, law) + x * _mean(self.a1, law)
