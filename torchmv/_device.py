@@ -105,7 +105,14 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
 @functools.cache
 def compiled(f: Callable[..., T]) -> Callable[..., T]:
     """`f` as one graph for each model and shape that it meets."""
-    options: Any = {"cpp.enable_floating_point_contract_flag": "fast"}
+    options: Any = {
+        "cpp.enable_floating_point_contract_flag": "fast",
+        # Inductor inlines up to this many operations, which for a recurrence takes exponential
+        # time. Short pieces avoid that, and large fusions put them back into one loop.
+        "realize_opcount_threshold": 12,
+        "max_fusion_size": 512,
+        "cpp.max_horizontal_fusion_size": 512,
+    }
     return torch.compile(f, fullgraph=True, dynamic=False, options=options, recompile_limit=256)
 
 
