@@ -52,6 +52,7 @@ SAME = {
     "yaml 1.1": "%YAML 1.1\n---\n" + TEXT.replace("seed: 10", "seed: 010") + "...\n",
     "short model": TEXT.replace("{name: convolution}", "convolution"),
     "pasted": "".join(f"\xa0 {line}\t\n" for line in TEXT.replace(": ", ":\xa0").splitlines()),
+    "fenced": f"```yaml\n{TEXT}```\n",
     "merge": TEXT.replace("name: uniform", "<<: {name: uniform, low: 7}"),
     "alias": TEXT.replace("seed: 10", "seed: &s 10\n<<: {seed: *s}"),
 }
@@ -68,6 +69,7 @@ BOMB = "a0: &a0 [1, 1, 1]\n" + "".join(
 CHAIN = "a0: &a0 [1]\n" + "".join(f"a{i}: &a{i} [*a{i - 1}]\n" for i in range(1, 30))
 REFUSED = [
     ("partcles: 1000", "line 2: unknown key 'partcles'; did you mean 'particles'"),
+    ("sigma: 3", "line 2: unknown key 'sigma'.*as in model.sigma"),
     ("checkpoint: {evry: 3}", "line 2: unknown key 'checkpoint.evry'; did you mean 'every'"),
     ("log:\n  every: 3\n  dt: 1", "line 4: unknown key 'log.dt'; it belongs at the top level"),
     ("dt: 1\ndt: 2", r"line 3: 'dt' is given twice \(also in line 2\)"),
@@ -134,6 +136,7 @@ def test_overrides_change_one_key_each_and_the_last_wins(read):
 def test_another_name_drops_the_arguments_of_the_file(read):
     config, _ = read(TEXT, "initial.value=3", "initial=point")
     assert config.initial == schema.Point(value=[3.0])
+    assert read(TEXT, "initial.path=a.csv")[0].initial == schema.File(path="a.csv")
     assert read(TEXT, "initial.name=Uniform")[0] == EXPECTED
 
 

@@ -159,21 +159,34 @@ def test_a_failure_on_one_rank_ends_all_and_other_ranks_resume(torchmv, start, u
 
 
 def test_a_stored_folder_of_version_1_opens_resumes_and_extends(torchmv):
-    """It was made, in this folder, by
-
-    torchmv run convolution particles=16 t1=0.2 dt=0.01 checkpoint.every=10 dtype=float64 \\
-        device=cpu compile=false log.logger=csv log.every=10 --out run_v1
-    """
+    """Never make the folder again: users hold ones like it. Its config.yaml says what it is."""
     shutil.copytree(STORED, "out")
-    assert "has reached t = 0.2" in torchmv("resume out").out
+    shutil.copy(STORED.with_name("own_stored.py"), ".")
+    older, newest = sorted(Path("out/checkpoints").iterdir())
+    with np.load(older) as checkpoint:
+        assert json.loads(checkpoint["record"].item())["solver"]["plans"]
+    assert "has reached t = 0.3" in torchmv("resume out").out
 
+    newest.unlink()
+    assert not torchmv("resume out t1=0.25").err.count("warning")
+    assert summary()["resumed_from_step"] == 20
+    torchmv("resume out t1=0.3")
+    assert summary().keys() >= summary(STORED).keys()
+    # A later release may choose other orders, each within the model's tol of 1e-8.
+    np.testing.assert_allclose(particles(), particles(STORED), rtol=0, atol=1e-8)
+
+    torchmv("resume out t1=0.4")
+    torchmv("run out/config.yaml --out afresh")
+    assert summary()["t"] == summary("afresh")["t"] == 0.4
+    np.testing.assert_allclose(particles(), particles("afresh"), rtol=0, atol=1e-8)
+
+
+def test_adaptive_orders_resume_bit_for_bit_between_two_checks(torchmv):
+    shutil.copy(STORED.with_name("own_stored.py"), ".")
+    shutil.copy(STORED / "config.yaml", "run.yaml")
+    torchmv("run run.yaml t1=0.5 checkpoint.every=27 log.logger=none --out out")
+    whole = particles()
     max(Path("out/checkpoints").iterdir()).unlink()
     torchmv("resume out")
-    assert summary()["resumed_from_step"] == 10
-    assert summary().keys() >= summary(STORED).keys()
-    np.testing.assert_allclose(particles(), particles(STORED), rtol=0, atol=1e-12)
-
-    torchmv("resume out t1=0.3")
-    torchmv("run out/config.yaml --out afresh")
-    assert summary()["t"] == summary("afresh")["t"] == 0.3
-    np.testing.assert_allclose(particles(), particles("afresh"), rtol=0, atol=1e-12)
+    assert summary()["resumed_from_step"] == 27
+    assert np.array_equal(particles(), whole)

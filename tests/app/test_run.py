@@ -164,7 +164,7 @@ REFUSED = {
     "model.sigma=-1": "override 'model.sigma=-1': model kuramoto: sigma must be at least 0",
     "model.coefficients=[1,a]": "model.coefficients must be a number",
     "initial.mean=[1,2]": "initial.mean gives 2 coordinates, but model has 1",
-    "initial.path=wide.csv": "gives 2 coordinates, but model has 1; choose with initial.columns",
+    "initial.path=wide.csv dtype=float64": "model has 1; choose with initial.columns",
     "initial.path=absent.csv": "absent.csv, which is not a file",
     "initial.path=wide.csv initial.columns=y": "too large for float32",
     "initial.mean=1e60": "finite",

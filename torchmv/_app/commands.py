@@ -29,7 +29,7 @@ def run(path: Path, overrides: Sequence[str], out: Path | None, ranks: Ranks) ->
         try:
             job.run(ranks.first(folder.path or Path()), warned)
         except Exception:
-            if not job.has_started:
+            if job.is_refused:
                 folder.discard()
             raise
 

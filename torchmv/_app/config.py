@@ -145,12 +145,16 @@ def _proper(entry: Entry, known: Collection[str], prefix: str) -> str:
     hint = suggest(entry.key, known)
     if prefix and fold(entry.key) in schema.Config.model_fields:
         hint = f"it belongs at the top level, outside {prefix[:-1]}"
+    elif not prefix and hint.startswith("choose"):
+        hint += f"; an argument of the model goes under model, as in model.{entry.key}"
     raise ValueError(f"{entry.place}: unknown key {prefix + entry.key!r}; {hint}")
 
 
 def _merge(old: Section, new: Section, key: str) -> Section:
     """Join two sections. Under another name, the file's arguments no longer apply."""
     names = {fold(str(entry.value)) for entry in (*old, *new) if fold(entry.key) == "name"}
+    if key == "initial" and any(fold(entry.key) == "path" for entry in new):
+        names.add("file")
     renamed = key in _NAMED and len(names) > 1
     return Section([*(entry for entry in old if entry.layer or not renamed), *new])
 

@@ -69,7 +69,8 @@ def plain(value: Any) -> Any:
 def read_document(path: Path) -> Section:
     """The top-level entries of a file."""
     text = read_text(path, MAX_BYTES)
-    # Text pasted from a web page comes indented, and with spaces that do not break.
+    # Text pasted from a web page comes indented, and with spaces that do not break, or fenced.
+    text = re.sub(r"(?m)^[ \xa0]*```\w*", "", text)
     text = re.sub(r"(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda m: " " * len(m[0]), text)
     text = re.sub(r"(?m)[ \t\xa0]+$", "", text)
     value = _Reader(textwrap.dedent(text), str(path), 0).document()

@@ -16,10 +16,11 @@ from torchmv._app.imports import Importer
 from torchmv._app.model import build_model
 from torchmv._app.ranks import Ranks
 from torchmv._app.schema import Config, File
+from torchmv._errors import BlowUpError
 from torchmv._files import read_cloud
 from torchmv._law import Law
 from torchmv._monitoring import Checkpoint, Monitor, Progress
-from torchmv._monitoring.arguments import NEVER
+from torchmv._monitoring.pacing import NEVER
 from torchmv._monitoring.store import Store
 from torchmv._solver import Callback, State, solve
 
@@ -30,13 +31,13 @@ class Job:
     Attributes:
         config: The resolved config, which leaves nothing to defaults or the working directory.
         cloud: All particles to start from, (N, d) on the CPU, unless they are to be drawn.
-        has_started: Whether the solver has accepted the problem.
+        is_refused: Whether `run` failed on its first step, for another reason than a blow-up.
     """
 
     def __init__(
         self, config: Config, source: Source, ranks: Ranks, resumed: Path | None = None
     ) -> None:
-        self._ranks, self._resumed, self.has_started = ranks, resumed is not None, False
+        self._ranks, self._resumed, self.is_refused = ranks, resumed is not None, False
         self._device = machine.choose_device(config, source, ranks.count)
         seed = ranks.first(secrets.randbits(31)) if config.seed is None else config.seed
         importer = Importer(source, config.python_path)
@@ -95,7 +96,8 @@ class Job:
                 group=group,
             )
         except Exception as error:
-            if self.has_started:
+            self.is_refused = not (clock.has_stepped or isinstance(error, BlowUpError))
+            if not self.is_refused:
                 error.add_note(f"The logs and the last good checkpoint are in {path}.")
             raise
         facts = {
@@ -122,7 +124,6 @@ class Job:
 
     def _begin(self, path: Path) -> None:
         """The solver has accepted the problem, and a checkpoint holds the cloud."""
-        self.has_started = True
         if self._ranks.rank == 0:
             (path / folder.INITIAL).unlink(missing_ok=True)
             if self._resumed:
@@ -153,11 +154,14 @@ class _Clock(Callback):
     every = NEVER
 
     def __init__(self, begin: Callable[[], None]) -> None:
-        self._begin = begin
+        self._begin, self.has_stepped = begin, False
 
     def on_start(self, state: State) -> None:
         self.first_step, self.steps, self.begun = state.step, state.steps, time.perf_counter()
         self._begin()
+
+    def _on_check(self, state: State) -> None:
+        self.has_stepped = True
 
 
 def _saved(path: Path) -> tuple[Tensor | None, float | None]:

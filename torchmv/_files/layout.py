@@ -15,7 +15,7 @@ Row = tuple[int, list[str]]  # A line's number, from 1, and its cells.
 _SAMPLE = 1000  # Rows that decide the layout; all later ones are held to it.
 _NO_DELIMITER = "\0"  # Decoded text never holds it, so each line is one cell.
 # Spreadsheets write a failed formula as #N/A or #DIV/0!, which must not pass for a comment.
-_COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//)')
+_COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//|```)')
 _HOLDS_NUMBER = re.compile(r"(^|\s)[-+−]?\d+[.,]\d+($|\s)")
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d+(,\d+([eE][+-]?\d+)?)?")
 
@@ -163,9 +163,14 @@ def _check_names(path: Path, names: Row, below: list[str]) -> None:
     """Refuse a last row of names that may be a particle, whose numbers are missing or spoilt."""
     number, cells = names
     above = [cell for cell, value in zip(cells, below, strict=False) if is_value(value)]
-    if cells == [""] or (above and all(_HOLDS_NUMBER.search(cell) for cell in above)):
+    if cells == [""]:
         raise ValueError(
-            f"{path}, line {number}: {(above or cells)[0][:40]!r} is neither a number nor clearly "
+            f"{path}, line {number}: the row is ambiguous, as it may be a missing value or a gap "
+            "below a title; fill it in, remove it, or set header to true"
+        )
+    if above and all(_HOLDS_NUMBER.search(cell) for cell in above):
+        raise ValueError(
+            f"{path}, line {number}: {above[0][:40]!r} is neither a number nor clearly "
             "a name; correct it, or set header to true"
         )
 
