@@ -75,6 +75,7 @@ def power_law(axes, x, errors, name, color=BLUE):
     slope = experiments.slope(x, errors)
     print(f"  {name}: slope {slope:.3f}, from {errors[0]:.1e} to {errors[-1]:.1e}")
     axes.loglog(x, errors, "o-", color=color, label=f"{name}: slope {slope:.2f}")
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes.legend()
 
 
@@ -84,6 +85,8 @@ def rates_figure(orders, errors):
     counts = [16, 64, 256, 1024, 4096]
     power_law(by_count, counts, experiments.sampling_errors(counts, 4 * SYSTEMS), "particles")
     by_count.set(xlabel="N", ylabel="strong error at t = 1", title="Against the exact paths")
+    by_count.set(xticks=counts, xticklabels=counts, ylim=(1e-3, 5e-2))
+    by_count.tick_params(which="minor", bottom=False)
 
     factor = math.exp(np.polyfit(orders, np.log(errors), 1)[0])
     print(f"  order: a factor of {factor:.3f} for each further function")
@@ -97,7 +100,9 @@ def rates_figure(orders, errors):
             steps, 4096, 100, SYSTEMS, multiplicative=name == "multiplicative"
         )
         power_law(by_step, [1 / n for n in steps], found, name, color)
-    by_step.set(xlabel="h", title="Against h = 1/4096")
+    by_step.set(xlabel="h", title="Against h = 1/4096", ylim=(5e-5, 3e-2))
+    by_step.set_xticks([1 / n for n in steps], [f"1/{n}" for n in steps])
+    by_step.tick_params(which="minor", bottom=False)
     return figure
 
 

@@ -133,6 +133,7 @@ def test_the_step_traces_as_one_graph(name):
         graphs.append(graph)
         return graph
 
+    torch.compiler.reset()
     with torch.compiler.set_stance(force_backend=backend):
         traced = mv.solve(model, x0, t1=0.2, dt=0.1, seed=0, compile=True)
     assert traced.compiled

@@ -80,7 +80,7 @@ def swarm_drift(x, core):
 def test_gradients_through_the_nodes_are_those_of_the_sum_over_pairs(make, pairs):
     parameter = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
     model = make(parameter)
-    x = torch.rand(2000, model.dim, dtype=torch.float64, requires_grad=True)
+    x = (3 * torch.rand(3000, model.dim, dtype=torch.float64)).requires_grad_()
     drifts = model.drift(T, x, mv.Law(x))[:50], pairs(x, parameter)
     assert (drifts[0] - drifts[1]).abs().max() > 1e-13, "the model summed all pairs itself"
     found, expected = (torch.autograd.grad(d.square().sum(), (x, parameter)) for d in drifts)
