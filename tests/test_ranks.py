@@ -22,15 +22,12 @@ from monitoring.helpers import (
     run,
     saved_steps,
 )
-from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from worlds import LOOPBACK, PATIENCE, World
+from worlds import LOOPBACK, PATIENCE, PROBLEMS, N, World, close, problem, rank, share
 
 import torchmv as mv
 from torchmv._monitoring import gather
-
-N = 1201
 
 
 @pytest.fixture(scope="module")
@@ -48,81 +45,6 @@ def doomed(tmp_path):
     world.close()
 
 
-def rank(group):
-    return 0 if group is None else group.rank()
-
-
-def share(group, whole, axis=-2):
-    """This rank's particles. Shares are uneven, and of three ranks the second holds just one."""
-    third = whole.shape[axis] // 3
-    cuts = [[], [third], [2 * third, 2 * third + 1]][0 if group is None else group.size() - 1]
-    return whole.tensor_split(cuts, axis)[rank(group)].clone()
-
-
-def close(found, expected):
-    torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-10)
-
-
-def bump(z):
-    return -z * torch.exp(-z.square().sum(-1, keepdim=True) / 4)
-
-
-class Coupled(mv.SDE):
-    """A learnable multiple of any field, in the drift and in the diffusion."""
-
-    def __init__(self, interaction, valued=False):
-        super().__init__()
-        self.interaction, self.valued = interaction, valued
-        self.strength = nn.Parameter(torch.tensor(0.8, dtype=torch.float64))
-
-    def drift(self, t, x, law):
-        return self.strength * self.interaction(x, law, x.cos() if self.valued else None)
-
-    def diffusion(self, t, x, law):
-        return 0.5 + 0.1 * self.strength * law.mean(torch.sin)
-
-
-def projected(*basis):
-    return mv.Projected(lambda x, y: bump(x - y), *basis)
-
-
-def separable():
-    return mv.Separable(
-        lambda x: torch.stack([x.cos(), -x.sin()], -1),
-        lambda y: torch.stack([y.sin(), y.cos()], -1),
-    )
-
-
-# For each problem: its model, the shape of its state, and settings of the solve.
-PROBLEMS = {
-    "expansion": (lambda: mv.models.GaussianConvolution(), (N, 1), {}),
-    "fixed basis": (lambda: Coupled(projected(mv.Chebyshev(30, -7.0, 7.0))), (N, 1), {}),
-    "projected": (lambda: Coupled(projected()), (N, 1), {}),
-    "projected, plane": (lambda: Coupled(projected()), (N, 2), {"t1": 0.03}),
-    "projected, few": (lambda: Coupled(projected()), (7, 1), {}),
-    "network": (lambda: Coupled(mv.Projected(mv.NeuralKernel(1, (8,)).double())), (N, 1), {}),
-    "convolution": (lambda: Coupled(mv.Convolution(bump)), (N, 1), {}),
-    "convolution, plane": (lambda: Coupled(mv.Convolution(bump, tol=1e-2)), (N, 2), {"t1": 0.03}),
-    "circle": (lambda: Coupled(mv.Convolution(torch.sin, period=2 * torch.pi)), (N, 1), {}),
-    "separable, heun": (lambda: mv.McKeanVlasov(separable(), 0.5), (N, 1), {"scheme": "heun"}),
-    "values, batch": (lambda: Coupled(projected(), valued=True), (2, N, 1), {}),
-    "weights": (lambda: Coupled(projected()), (2, N, 1), {"weights": cloud(2, N, seed=3).abs()}),
-    "common noise": (lambda: mv.McKeanVlasov(projected(), 0.5, common_diffusion=0.4), (N, 1), {}),
-}
-
-
-def problem(group, name):
-    """This rank's arguments of `run`."""
-    model, shape, settings = PROBLEMS[name]
-    torch.manual_seed(0)
-    # Sorted, so that no rank's share looks like the whole cloud.
-    x0 = share(group, cloud(*shape).sort(-2).values)
-    settings = {"sde": model(), "x0": x0, "t1": 0.12, "group": group} | settings
-    if "weights" in settings:
-        settings["weights"] = share(group, settings["weights"], -1)
-    return settings
-
-
 @torch.no_grad()
 def paths(group, name):
     solution = run(**problem(group, name), save_at=[0.015])
@@ -137,7 +59,8 @@ def test_one_two_and_three_ranks_agree(worlds, name):
         close(torch.cat(shares, -2), expected)
         # Each rank picks its own probes, so another number of ranks measures another sample.
         assert len(set(errors)) == 1
-        assert error / 3 - 1e-12 <= errors[0] <= 3 * error + 1e-12 if error else not errors[0]
+        assert (errors[0] is None) == (error is None)
+        assert error is None or error / 3 - 1e-12 <= errors[0] <= 3 * error + 1e-12
 
 
 def gradients(group, name, recompute):

@@ -69,7 +69,7 @@ def solve(sde, whole, steps, compiled, shared=True):
 
 
 def traffic(options):
-    sizes = (options.particles // 100, options.particles)
+    sizes = (options.particles // 500, options.particles // 5)
     columns = [f"{what} a step, N = {size:,}" for size in sizes for what in ("messages", "bytes")]
     say(f"| interaction | {' | '.join(columns)} |\n{'|---' * 5}|")
     for name, (model, dim) in CASES.items():
@@ -102,7 +102,7 @@ def scaling(options):
     for name, divisor, compiled in runs + ([] if options.eager else [(first, 1, True)]):
         model, dim = CASES[name]
         sde, whole = model(), cloud(options.particles // divisor, dim)
-        race(sde, whole, 20, compiled)
+        race(sde, whole, 12, compiled)
         races = [race(sde, whole, options.steps, compiled) for _ in range(options.repeats)]
         one, two, gaps = zip(*races, strict=True)
         ratios = [a / b for a, b in zip(one, two, strict=True)]
@@ -119,17 +119,19 @@ def work(rank, store, options):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=rank)
     say(f"torch {torch.__version__}, float32, {options.steps} steps\n")
-    traffic(options)
-    scaling(options)
+    for table in (traffic, scaling):
+        if options.only in (None, table.__name__):
+            table(options)
     dist.destroy_process_group()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", type=int, default=10**6)
-    parser.add_argument("--steps", type=int, default=100)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--steps", type=int, default=50)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--eager", action="store_true", help="compile nothing")
+    parser.add_argument("--only", choices=["traffic", "scaling"], help="print one table")
     options = parser.parse_args()
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     with tempfile.TemporaryDirectory() as folder:

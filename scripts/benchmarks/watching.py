@@ -2,7 +2,7 @@
 
 Both times come from the same run: the monitor's hooks, from opening the log to closing it, and
 everything else. Imports and compilation, which a process pays once, come before and are shown
-apart. A plain run follows as a check on costs that the hooks cannot see, such as cold caches.
+apart. With --plain, an unwatched run follows, to show costs that the hooks cannot see.
 """
 
 import argparse
@@ -67,8 +67,9 @@ def measure(sde, x0, steps, compiled, watched):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=30, help="the length of each run")
+    parser.add_argument("--seconds", type=float, default=20, help="the length of each run")
     parser.add_argument("--eager", action="store_true", help="compile nothing")
+    parser.add_argument("--plain", action="store_true", help="also time each run unwatched")
     options = parser.parse_args()
     torch.manual_seed(0)
     print(f"torch {torch.__version__}, {DEVICE}, {torch.get_num_threads()} threads")
@@ -80,17 +81,18 @@ def main():
         if options.eager:
             name, compiled = name.replace("compiled", "eager"), False
         sde, x0 = model(), torch.randn(shape, device=DEVICE)
-        measure(sde, x0, 20, compiled, True)
+        measure(sde, x0, 20, compiled, False)
         steps = 20
         while (trial := measure(sde, x0, steps, compiled, False)[0]) < options.seconds / 20:
             steps *= 2
         steps = max(1, round(steps * options.seconds / trial))
         whole, watching, points = measure(sde, x0, steps, compiled, True)
-        plain, _, _ = measure(sde, x0, steps, compiled, False)
+        plain = measure(sde, x0, steps, compiled, False)[0] if options.plain else None
+        ratio = "not run" if plain is None else f"{whole / plain:.3f}"
         solver = whole - watching
         print(
             f"| {name} | {steps:,} | {points} | {solver:.1f} | {watching:.2f} "
-            f"| {100 * watching / solver:.1f} % | {whole / plain:.3f} |",
+            f"| {100 * watching / solver:.1f} % | {ratio} |",
             flush=True,
         )
 

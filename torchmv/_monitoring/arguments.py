@@ -1,3 +1,0 @@
-from torchmv._monitoring.pacing import NEVER
-
-__all__ = ["NEVER"]
