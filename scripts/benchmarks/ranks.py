@@ -1,7 +1,7 @@
 """The traffic of a shared system, and its speed on two single-threaded ranks against one.
 
 The ranks are gloo processes on this machine's CPU. Traffic is what one rank hands to
-torch.distributed, averaged over a solve with its checks.
+all_reduce, the solver's only kind of message, averaged over a solve with its checks.
 """
 
 import argparse
@@ -10,11 +10,10 @@ import statistics
 import sys
 import tempfile
 from time import perf_counter
+from unittest import mock
 
 import torch
 import torch.distributed as dist
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchmv as mv
 
@@ -41,18 +40,6 @@ CASES = {
 }
 
 
-class Traffic(TorchDispatchMode):
-    """Counts the operations of torch.distributed, and the bytes that go into them."""
-
-    messages = bytes = 0
-
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        if "c10d" in operation.namespace and "wait" not in operation.name():
-            self.messages += 1
-            self.bytes += sum(a.nbytes for a in tree_leaves(arguments) if torch.is_tensor(a))
-        return operation(*arguments, **options or {})
-
-
 def say(line):
     if dist.get_rank() == 0:
         print(line, flush=True)
@@ -75,10 +62,10 @@ def traffic(options):
     for name, (model, dim) in CASES.items():
         cells = []
         for size in sizes:
-            with Traffic() as counter:
+            with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
                 solve(model(), cloud(size, dim), options.steps, False)
-            cells += [f"{counter.messages / options.steps:.1f}"]
-            cells += [f"{counter.bytes / options.steps:,.0f}"]
+            sent = [call.args[0].nbytes for call in spy.call_args_list]
+            cells += [f"{len(sent) / options.steps:.1f}", f"{sum(sent) / options.steps:,.0f}"]
         say(f"| {name} | {' | '.join(cells)} |")
 
 
