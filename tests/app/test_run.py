@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchmv as mv
-from torchmv._app import bundled, schema
+from torchmv._app import bundled, machine, schema
 from torchmv._app.config import load
 
 OWN = """
@@ -136,6 +136,12 @@ def test_initial_clouds_have_their_moments(torchmv, write, initial, mean, varian
     assert summary()["variance"] == pytest.approx(variance, rel=0.04)
 
 
+def test_a_variance_beyond_float32_is_still_reported(torchmv, write):
+    write("run.yaml", "model: desai_zwanzig\ninitial: {std: 1e25}")
+    torchmv("run run.yaml t1=0 --out out")
+    assert summary()["variance"] == pytest.approx(np.load("out/particles.npy").astype(float).var(0))
+
+
 def test_a_file_sets_the_number_of_particles(torchmv, write):
     np.save("x.npy", np.linspace(-1, 1, 7))
     write("run.yaml", "model: desai_zwanzig\ninitial: {name: file, path: x.npy}")
@@ -200,6 +206,14 @@ def test_an_absent_device_is_refused(torchmv, monkeypatch, kind):
     assert f"device is {kind}, but torch" in torchmv(f"run kuramoto device={kind}", 1).err
 
 
+def test_a_job_is_refused_past_the_free_memory_and_warned_near_it(torchmv, write, monkeypatch):
+    write("run.yaml", "model: desai_zwanzig\ndevice: cpu")
+    monkeypatch.setattr(machine, "_limits", lambda: [5 * 200 * 4])
+    assert "if it is killed" in torchmv("run run.yaml").err
+    assert "GB of memory" in torchmv("run run.yaml particles=201", 1).err
+    assert "warning" not in torchmv("run run.yaml particles=50").err
+
+
 def test_a_run_replaces_nothing(torchmv, write):
     write("run.yaml", "model: desai_zwanzig")
     write("out/job.log", "kept")
@@ -209,6 +223,7 @@ def test_a_run_replaces_nothing(torchmv, write):
     assert "torchmv resume out" in torchmv("run run.yaml seed=1 --out out", 1).err
     assert "would replace" in torchmv("run run.yaml --out mine", 1).err
     assert "is a file" in torchmv("run run.yaml --out out/job.log", 1).err
+    assert "cannot make a run" in torchmv("run run.yaml --out out/job.log/x", 1).err
     assert Path("out/particles.npy").read_bytes() == before
     assert Path("out/job.log").read_text() == Path("mine/summary.json").read_text() == "kept"
 

@@ -115,7 +115,7 @@ def load(path: Path, overrides: Sequence[str] = ()) -> tuple[schema.Config, Sour
     if fold(cloud) not in schema.CLOUDS:
         raise source.error("initial.name", f"cannot be {cloud!r}; {suggest(cloud, schema.CLOUDS)}")
 
-    parts = (schema.CLOUDS[fold(cloud)], schema.Saving, schema.Logging)
+    parts: list[type[schema.Part]] = [schema.CLOUDS[fold(cloud)], schema.Saving, schema.Logging]
     for key, part in zip(("initial", "checkpoint", "log"), parts, strict=True):
         given = source.match(source.section(key), part.model_fields, f"{key}.")
         given.pop("name", None)

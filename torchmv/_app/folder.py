@@ -44,7 +44,13 @@ class Folder:
         # A new folder appears whole, and renaming fails if another job has filled that name.
         parent = Path("tb_logs", name) if out is None else out.parent
         stage = parent / f".{secrets.token_hex(8)}.partial"
-        stage.mkdir(parents=True)
+        try:
+            stage.mkdir(parents=True)
+        except OSError as error:
+            raise OSError(
+                f"cannot make a run folder in {parent.absolute()}: {error.strerror}; give --out "
+                "another folder"
+            ) from None
         try:
             self._lock(stage)
             _fill(stage, config, cloud)

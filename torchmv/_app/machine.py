@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from torchmv._app.schema import Config
 
 # Copies of its particles that a rank holds at the peak: three to solve, and two to log.
 _COPIES = 5
+# A model's temporaries can add more than as much again: eager Kuramoto peaks at ten copies.
+_MARGIN = 2.5
 
 
 def choose_device(config: Config, source: Source, ranks: int) -> torch.device:
@@ -55,10 +58,14 @@ def require_host(needed: float, task: str, remedy: str) -> None:
 
 
 def _require(needed: float, free: float, task: str, remedy: str) -> None:
+    estimate = f"{task} needs about {needed / 1e9:,.1f} GB of memory"
     if needed > free:
-        raise MemoryError(
-            f"{task} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
-            f"free; {remedy}"
+        raise MemoryError(f"{estimate}, and {free / 1e9:,.1f} GB is free; {remedy}")
+    if _MARGIN * needed > free:
+        warnings.warn(
+            f"{estimate}, and may take {_MARGIN * needed / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB "
+            f"is free; if it is killed, {remedy}",
+            stacklevel=1,
         )
 
 

@@ -67,10 +67,12 @@ def conclude(
         folder.write_array(path / folder.PARTICLES, particles)
 
     mean, variance = metrics.moments(law)
+    if not variance.isfinite().all():  # Squares overflow float32 long before the particles do.
+        mean, variance = metrics.moments(law.map(Tensor.double))
     circles = metrics.circles_of(sde, len(mean))
     known = exact.moments(t) if exact else None
-    reference = partial(exact.pdf, t) if exact and known else None
-    if known and reference and reference(mean[None]) is not None:
+    reference: Any = partial(exact.pdf, t) if exact and known else None
+    if known and reference and reference(mean[None].to(law.particles)) is not None:
         pdf = metrics.estimate(law, circles)
         known["density_l2_error"] = None if pdf is None else float(pdf.l2_distance(reference))
     title = f"{name}, {config.particles:,} particles, t = {t:g}"
