@@ -1,0 +1,91 @@
+"""The two programs in scripts/examples, at a small size."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+SCRIPTS = Path(__file__).parents[1] / "scripts" / "examples"
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    return importlib.import_module
+
+
+def logged(folder, name):
+    """The run's scalars by tag, once its picture is found in the log and beside it."""
+    run = folder / name / "version_0"
+    events = EventAccumulator(str(run)).Reload()
+    assert events.Tags()["images"] == ["result"]
+    assert (run / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    return {tag: [e.value for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_the_loss_and_its_gradient_match_all_pairs(example, dim):
+    fitting = example("fitting")
+    x, y = torch.randn(2, 500, dim, requires_grad=True), 0.5 * torch.randn(2, 400, dim) + 1
+
+    def mean(a, b):
+        return fitting.bumps(a[:, :, None] - b[:, None]).mean((1, 2))
+
+    found, exact = fitting.squared_mmd(x, y), mean(x, x) + mean(y, y) - 2 * mean(x, y)
+    torch.testing.assert_close(found, exact, rtol=0.02, atol=0)
+    slope, exact_slope = (torch.autograd.grad(loss.sum(), x)[0] for loss in (found, exact))
+    assert (slope - exact_slope).norm() < 0.05 * exact_slope.norm()
+
+
+def test_a_short_training_finds_most_of_the_kernel(example, tmp_path):
+    options = ["--steps=50", "--size=1000", "--particles=400", f"--out={tmp_path}"]
+    kernel, error = example("recover_kernel").main(options)
+    assert error < 0.5  # No interaction scores 1.
+    assert kernel(torch.zeros(1), torch.tensor([2.0])).item() == pytest.approx(1.14, abs=0.4)
+    scalars = logged(tmp_path, "recover_kernel")
+    assert scalars["kernel_error"] == pytest.approx([error])
+    assert scalars["loss"][-1] < scalars["loss"][0]
+
+
+def test_a_drifting_population_is_fitted_from_a_table(example, tmp_path):
+    """It moves at speed 10, seen at uneven times, in unequal numbers and in shuffled rows."""
+    random = np.random.default_rng(0)
+    days = random.permutation(np.repeat([2, 3, 6], [300, 401, 350]))
+    rows = np.c_[100 + 10 * days + random.normal(0, 4, len(days)), days]
+    np.savetxt(table := tmp_path / "cells.csv", rows, delimiter=",", header="size,day", comments="")
+    options = ["--time=day", "--columns=size", "--steps=25", "--particles=100", f"--out={tmp_path}"]
+    distances = example("fit_snapshots").main([str(table), *options])
+    # A shift's Wasserstein distance is its length, here with a standard error of 0.45.
+    assert distances["no movement"].tolist() == pytest.approx([10, 30], abs=1.8)
+    assert 0 < distances["sampling floor"].min() <= distances["sampling floor"].max() < 1.8
+    scalars = logged(tmp_path, "fit_snapshots")
+    for name in "no interaction", "mean field":
+        assert (distances[name] < distances["no movement"] / 3).all()
+        assert scalars[f"distance/{name}"] == pytest.approx([distances[name].mean().item()])
+        assert scalars[f"loss/{name}"][-1] < scalars[f"loss/{name}"][0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        (None, [], "No such file"),
+        (["0,1,2", "1,2,3"] * 20, ["--time=day"], "there is no column 'day'"),
+        (["0,1,2", "1,2,3"] * 20, ["--columns", *"abcd"], "choose 1 to 3"),
+        (["0,1,2", "1,2,3"] * 20, ["--steps=0"], "at least 1, got 0"),
+        (["0,1,2", "1,,3"] * 20, [], "line 3, column 'x1'"),
+        (["0,1,2", "0,2,3"] * 20, [], "different times, not 1"),
+        ([f"{i},1,2" for i in range(60)], [], "different times, not 60"),
+        (["0,1,2"] * 20 + ["7,2,3"], [], "at 7 has too few rows, 1"),
+        (["0,1,2", "1,1,2"] * 20, [], "all rows are one point"),
+    ],
+)
+def test_a_bad_table_is_refused_with_the_reason(example, tmp_path, capsys, rows, options, message):
+    table = tmp_path / "cells.csv"
+    if rows is not None:
+        table.write_text("\n".join(["samples,x1,x2", *rows]))
+    with pytest.raises(SystemExit, match="2"):
+        example("fit_snapshots").main([str(table), f"--out={tmp_path}", *options])
+    assert message in capsys.readouterr().err
