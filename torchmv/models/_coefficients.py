@@ -31,11 +31,11 @@ def hermite_coefficients(
         width = torch.where(width > 0, width, math.nan).to(centre)
     else:
         width = centre.new_full((), positive("width", width))
-    centre, width = torch.broadcast_tensors(centre, width)
+    centre, widths = torch.broadcast_tensors(centre, width)
 
     product = torch.ones_like(centre[..., :1])
     for axis, power in enumerate(powers):
-        factor = _gaussian(order + power, centre[..., axis], width[..., axis])
+        factor = _gaussian(order + power, centre[..., axis], widths[..., axis])
         for _ in range(power):
             factor = _times_u(factor)
         product = (product[..., :, None] * factor[..., None, :]).flatten(-2)
