@@ -107,7 +107,7 @@ def main(arguments=None):
     parser.add_argument("table", type=Path, help="a CSV file with a header, one individual a row")
     parser.add_argument("--time", default="samples", help="the column of snapshot times")
     parser.add_argument("--columns", nargs="+", default=["x1", "x2"], help="1 to 3 coordinates")
-    parser.add_argument("--steps", type=count, default=200, help="training steps of each model")
+    parser.add_argument("--steps", type=count, default=300, help="training steps of each model")
     parser.add_argument("--particles", type=count, default=700, help="points a snapshot and step")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default="tb_logs", help="folder for the logs")
