@@ -83,15 +83,46 @@ def by_rows(f: Callable[[slice], Tensor], count: int, size: int, axis: int) -> T
     return whole
 
 
+def block_width(count: int) -> int:
+    """The length of the blocks in which a graph should sum `count` numbers.
+
+    Inductor's C++ guards a sum of more than 4,096 against rounding, at several times the cost.
+    """
+    return next((width for width in range(4096, 511, -16) if count % width == 0), min(count, 4096))
+
+
 def total(x: Tensor) -> Tensor:
     """Sum over the last axis."""
-    count = x.shape[-1]
-    if torch.compiler.is_compiling() and x.device.type == "cpu" and count > 4096:
-        # Inductor's C++ guards longer sums against rounding, at twice the cost of short ones.
-        for width in range(4096, 255, -16):
-            if count % width == 0:
-                return x.unflatten(-1, (-1, width)).sum(-1).sum(-1)
-    return x.sum(-1)
+    if not torch.compiler.is_compiling() or x.shape[-1] % (width := block_width(x.shape[-1])):
+        return x.sum(-1)
+    return x.unflatten(-1, (-1, width)).sum(-1).sum(-1)
+
+
+@functools.cache
+def warm_heap() -> None:
+    """Free one large block, after which glibc keeps smaller ones instead of returning them.
+
+    Otherwise each temporary of each step faults its pages in again, which costs more than the
+    arithmetic on it.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
+
+def packed(x: Tensor) -> Tensor:
+    """x with the strides of a new tensor, on axes of length 1 too, where a graph checks them."""
+    return x.reshape(-1).view(x.shape)
+
+
+def fma(a: Tensor, rate: float, x: Tensor, b: Tensor) -> Tensor:
+    """a + rate · x · b, for a recurrence in b: one call, or compiled, one link in its chain."""
+    if torch.compiler.is_compiling():
+        return a + (rate * x) * b
+    return torch.addcmul(a, x, b, value=rate)
+
+
+def stored(x: Tensor) -> Tensor:
+    """x, which a graph must compute once instead of again for each particle that reads it."""
+    return x.as_strided(x.shape, x.stride()) if torch.compiler.is_compiling() else x
 
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import cloud, fits, widened
-from torchmv._device import peak, running, total
+from torchmv._device import peak, running, stored, total
 from torchmv._share import Share
 
 
@@ -50,7 +50,7 @@ class Law:
         axis = self.particles.ndim - 2
         values = widened(self._apply(f)).movedim(axis, -1)
         if self.weights is None:
-            return self._share.sum(total(values)).unsqueeze(axis) / self._share.total
+            return stored(self._share.sum(total(values)).unsqueeze(axis) / self._share.total)
         batch = self.weights.shape[:-1]
         weights = self.weights.reshape(*batch, *[1] * (values.ndim - axis - 1), -1)
         if self._padded:

@@ -17,6 +17,8 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
 # One call of the generator serves two particles this far apart, so both fill whole vectors.
 _LANES = 32
+# The second of them lags by a quarter of a turn, which is 2³² in all.
+_QUARTER = 1 << 30
 
 
 class Stream(IntEnum):
@@ -79,19 +81,30 @@ def normal(key: Tensor, systems: int, offset: int, count: int, scale: Tensor) ->
 
     They belong to the particles from `offset` on. Box-Muller on 31 bits reaches 6.66 deviations.
     """
+    system = torch.arange(systems, dtype=torch.int32, device=key.device)[:, None]
+    key, scale = key[..., None, None, :], scale[..., None, None]
+
+    def polar(pair: Tensor) -> tuple[Tensor, Tensor]:
+        a, b = threefry(key, pair, system)
+        return uniform(a, scale.dtype).log_().mul_(-2).sqrt_() * scale, b
+
+    def cosine(turn: Tensor) -> Tensor:
+        return turn.to(scale.dtype).mul_(math.pi / 2**31).cos_()
+
+    if torch.compiler.is_compiling():
+        # Both particles of a pair make the call, so that their noise never goes through memory.
+        index = torch.arange(offset, offset + count, dtype=torch.int32, device=key.device)
+        radius, turn = polar((index >> 1) & -_LANES | index & (_LANES - 1))
+        return radius * cosine(turn - (index & _LANES) * (_QUARTER // _LANES))
+
     first, skipped = divmod(offset, 2 * _LANES)
     blocks = -(-(skipped + count) // (2 * _LANES))
-    system = torch.arange(systems, dtype=torch.int32, device=key.device)[:, None, None]
-    key, scale = key[..., None, None, None, :], scale[..., None, None, None]
 
     def draw(rows: slice) -> Tensor:
-        start, stop, _ = rows.indices(blocks)
-        ends = ((first + start) * _LANES, (first + stop) * _LANES)
-        pair = torch.arange(*ends, dtype=torch.int32, device=key.device).view(-1, _LANES)
-        a, b = threefry(key, pair, system)
-        radius = uniform(a, scale.dtype).log_().mul_(-2).sqrt_() * scale
-        angle = b.to(scale.dtype).mul_(math.pi / 2**31)
-        return torch.cat([radius * angle.cos(), radius * angle.sin()], -1)
+        start, stop = ((first + end) * _LANES for end in rows.indices(blocks)[:2])
+        radius, turn = polar(torch.arange(start, stop, dtype=torch.int32, device=key.device))
+        halves = [cosine(turn).mul_(radius), cosine(turn.sub_(_QUARTER)).mul_(radius)]
+        return torch.cat([half.unflatten(-1, (-1, _LANES)) for half in halves], -1)
 
     rows = tile(key) // (_LANES * systems * key.numel() // 2)
     return by_rows(draw, blocks, rows, -2).flatten(-2)[..., skipped : skipped + count]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmv._arguments import PerAxis, each_axis, interval, per_axis
 from torchmv._bases.basis import Basis, Numbers, midpoints
+from torchmv._device import fma
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Chebyshev(Basis):
         for k in range(1, size):
             yield term
             if k + 1 < size:
-                before, term = term, torch.addcmul(before, u, term, value=2 * (-1) ** k)
+                before, term = term, fma(before, 2 * (-1) ** k, u, term)
 
     @staticmethod
     def _derivative(j: Tensor, k: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmv._arguments import PerAxis, each_axis, per_axis, positive
 from torchmv._bases.basis import Basis, Numbers, midpoints
 from torchmv._bases.passes import matrix
+from torchmv._device import fma
 
 # Up to this many functions, all are negligible wherever the first one underflows.
 _SHORT = 25
@@ -66,7 +67,7 @@ class Hermite(Basis):
             yield term * factor if long else term
             if k + 1 < size:
                 rate = math.sqrt(2 / (k + 1)) * s[k] / s[k + 1]
-                before, term = term, torch.addcmul(before, u, term, value=rate)
+                before, term = term, fma(before, rate, u, term)
 
     @staticmethod
     def _derivative(j: Tensor, k: Tensor) -> Tensor:

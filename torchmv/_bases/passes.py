@@ -12,7 +12,17 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchmv._device import by_rows, compiled, constant, pieces, tile, total, transformed
+from torchmv._device import (
+    block_width,
+    by_rows,
+    compiled,
+    constant,
+    packed,
+    pieces,
+    stored,
+    tile,
+    transformed,
+)
 from torchmv._law import Law
 
 # A subclass of Basis.
@@ -32,7 +42,7 @@ def summary(
     if law.weights is not None:
         values = law.weights[..., None] if values is None else law.weights[..., None] * values
     if fused and _fuses(u, size, 1 if values is None else values.shape[-1]):
-        gamma = compiled(_sums)(family, UNROLLED, u, values)[..., :size, :]
+        gamma = _fused(_sums, family, u, values)[..., :size, :]
     else:
         gamma = sums(family, size, u, values)
     return share.sum(gamma) / share.total if law.weights is None else share.sum(gamma)
@@ -48,8 +58,8 @@ def series(
 ) -> Tensor:
     """Σ_k c_k φ_k(u_i), of shape (*batch, n, C), for c (*batch, size**d, C)."""
     if fused and _fuses(u, size, coefficients.shape[-1]):
-        padded = torch.nn.functional.pad(coefficients, (0, 0, 0, UNROLLED - size)).contiguous()
-        return compiled(_series)(family, UNROLLED, u, padded)
+        padded = torch.nn.functional.pad(coefficients, (0, 0, 0, UNROLLED - size))
+        return _fused(_series, family, u, padded)
     run = _Series.apply if _differentiated(u, coefficients) else _series
     return run(family, size, u, coefficients)
 
@@ -79,6 +89,10 @@ def _fuses(u: Tensor, size: int, channels: int) -> bool:
     return u.shape[-1] == 1 and size <= UNROLLED and channels <= 4 and u.numel() > 8192
 
 
+def _fused(run: Any, family: Family, u: Tensor, other: Tensor | None) -> Tensor:
+    return compiled(run)(family, UNROLLED, packed(u), None if other is None else packed(other))
+
+
 def _rolls(u: Tensor, channels: int) -> bool:
     """Whether to use each term as the recurrence gives it, and never stack them."""
     if u.shape[-1] > 1:
@@ -101,9 +115,7 @@ def _sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor
     for rows in pieces(u.shape[-2], _rows(u, size, channels)):
         v = None if values is None else values[..., rows, :].mT.contiguous()
         if _rolls(u, channels):
-            terms = family._terms(u[..., rows, :].mT, size, v)
-            part = torch.stack([total(term) for term in terms], -2)
-            part = part * constant(family._scales(size), u)[:, None]
+            part = _rolled_sums(family, size, u[..., rows, :].mT, v)
         else:
             first, *rest = matrix(family, size, u[..., rows, :]).unbind(-3)
             rest += [] if v is None else [v]
@@ -114,11 +126,29 @@ def _sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor
     return result
 
 
+def _rolled_sums(family: Family, size: int, u: Tensor, v: Tensor | None) -> Tensor:
+    """The sums on a line, for u (*batch, 1, n) and v (*batch, V, n)."""
+    scales, count = constant(family._scales(size), u)[:, None], u.shape[-1]
+    if not torch.compiler.is_compiling():
+        return torch.stack([term.sum(-1) for term in family._terms(u, size, v)], -2) * scales
+    width = block_width(count)
+    if missing := -count % width:
+        pair = u, torch.ones_like(u) if v is None else v
+        u, v = (stored(torch.cat([a, a.new_zeros(*a.shape[:-1], missing)], -1)) for a in pair)
+    u, v = u.unflatten(-1, (-1, width)), None if v is None else v.unflatten(-1, (-1, width))
+    # Inductor makes one loop of the terms and their sums only if each term reads something of the
+    # blocks' shape, and all sums read one whole array. So it gets ones that it cannot fold away.
+    v = u.detach().clamp(1, 1) if v is None else v
+    one = stored(v[..., :1].detach().clamp(1, 1))
+    terms = family._terms(u * one, size, one)
+    return torch.stack([(stored(term) * v).sum(-1) for term in terms], -3).sum(-1) * scales
+
+
 def _series(family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:
     channels = c.shape[-1]
 
     def rolled(rows: slice) -> Tensor:
-        scaled = (c * constant(family._scales(size), u)[:, None])[..., None].unbind(-3)
+        scaled = stored(c * constant(family._scales(size), u)[:, None])[..., None].unbind(-3)
         terms = family._terms(u[..., rows, :].mT, size, None)
         result = next(terms) * scaled[0]
         for k, term in enumerate(terms, start=1):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchmv._device import full_precision, running
 from torchmv._interactions.call import Call, Scope
+from torchmv._interactions.fit import Fit
 from torchmv._interactions.pairs import evaluate
 from torchmv._law import Law
 
@@ -22,7 +23,11 @@ class Detour:
         self.interaction, self.shape = call.interaction, list(field.shape)
         self.own, self.value_shape = call.targets is call.law, call.value_shape
         self.shares = call.targets._share, call.law._share
-        self.fit = None
+        self.dispatch = (
+            torch._C._dispatch_tls_local_include_set(),
+            torch._C._dispatch_tls_local_exclude_set(),
+        )
+        self.fit: Fit | None = None
         self._sample: tuple[Call, Tensor] | None = None
 
     def is_stale(self, call: Call) -> bool:
@@ -77,7 +82,10 @@ def _field(
     targets = law if way.own else Law._of(x, x_weights, way.shares[0])
     drawn = None if key is None else (key, place)
     call = Call(way.interaction, targets, law, values, way.value_shape, drawn, fused=True)
-    return way.run(scope, name, call)
+    # A graph's first run calls its operators below autograd, where a kernel could not
+    # differentiate a potential, and the fused passes would compile a second time.
+    with torch._C._ForceDispatchKeyGuard(*way.dispatch):
+        return way.run(scope, name, call)
 
 
 _LIBRARY = torch.library.Library("torchmv", "FRAGMENT")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmv._arguments import flag, positive
-from torchmv._device import full_precision, running, untraced
+from torchmv._device import full_precision, running, untraced, warm_heap
 from torchmv._errors import AccuracyWarning
 from torchmv._interactions import detour, planning, probes
 from torchmv._interactions.call import Call, Scope
@@ -97,6 +97,7 @@ class Interaction(nn.Module, ABC):
 
     def _alone(self, x: Tensor, law: Law, values: Tensor | None) -> Tensor:
         call = self._call(x, law, values)
+        warm_heap()
         with full_precision(call.x):
             field = self._verified(call)
             if x is not law.particles or not law._padded or law.weights is None:

@@ -6,7 +6,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torchmv._device import compiled, transformed
+from torchmv._device import compiled, packed, transformed
 from torchmv._interactions.interaction import Interaction
 from torchmv._law import Law
 from torchmv._sde import SDE
@@ -45,6 +45,7 @@ class CompiledStepper(Stepper):
         x = problem.law.particles
         self.active = not transformed() and x.untyped_storage().device.type != "meta"
         self._graph = compiled(_step)
+        self._buffers: list[tuple[Tensor, int]] = []
         self._detours = any(
             isinstance(module, Interaction) and module._may_detour()
             for module in problem.sde.modules()
@@ -64,10 +65,11 @@ class CompiledStepper(Stepper):
             for keys, given in zip((own, common), problem.given, strict=True)
         )
         scope.calls.clear()
+        out = self._spare(x)
         try:
             with self.scoped(scope, key):
                 args = self.scheme, problem.sde, problem.law, self.wieners, own, common
-                x = self._graph(*args, t, x.contiguous(), h)
+                self._graph(*args, t, packed(x), h, out)
         except torch._dynamo.exc.TorchDynamoException as error:
             # An eager step reports a fault of the model better, or shows a hidden detour.
             if self._rehearsed:
@@ -79,7 +81,7 @@ class CompiledStepper(Stepper):
         for name, way in scope.detours.items():
             if name in scope.calls:
                 scope.calls[name].plan, scope.calls[name].fit = scope.plans.get(name), way.fit
-        return x
+        return out
 
     def is_stale(self) -> bool:
         """Whether the last step was wrong, having met a kernel that the step itself changes."""
@@ -97,6 +99,20 @@ class CompiledStepper(Stepper):
         self.scope.detours.clear()
         message = f"The solve runs eagerly: {cause}. Pass compile=False to silence this."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _spare(self, like: Tensor) -> Tensor:
+        """Room for a state, if possible where an earlier one was that nothing refers to any more.
+
+        A CPU takes longer to fault in the pages of a large new tensor than to make the step.
+        """
+        if like.device.type != "cpu" or like.numel() < 1 << 16:
+            return like.new_empty(like.shape)
+        for buffer, idle in self._buffers:
+            if _users(buffer) == idle:
+                return buffer.data
+        buffer = like.new_empty(like.shape)
+        self._buffers = [*self._buffers[-2:], (buffer, _users(buffer))]
+        return buffer.data
 
     def _rehearse(self, x: Tensor, step: int) -> None:
         """Take the step eagerly, only to learn its plans and its detours."""
@@ -120,14 +136,19 @@ def _step(
     t: Tensor,
     x: Tensor,
     h: Tensor,
-) -> Tensor:
+    out: Tensor,
+) -> None:
     """`own` and `common` are each the increments, or their keys."""
 
     def increment(wiener: Wiener, source: Tensor) -> Increment:
         return Increment(lambda: source if source.is_floating_point() else wiener.draw(source, h))
 
     f = Dynamics(sde, law, increment(wieners[0], own), increment(wieners[1], common))
-    return advance(scheme, f, t, x, h)
+    out.copy_(advance(scheme, f, t, x, h))
+
+
+def _users(buffer: Tensor) -> int:
+    return torch._C._storage_Use_Count(buffer.untyped_storage()._cdata)
 
 
 def _has_compiler() -> bool:

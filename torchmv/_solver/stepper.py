@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchmv._device import running, tile
+from torchmv._device import running, tile, warm_heap
 from torchmv._interactions.call import Scope
 from torchmv._random import Stream, keys
 from torchmv._solver.dynamics import Dynamics
@@ -31,6 +31,7 @@ class Stepper:
 
     def __init__(self, problem: Problem, save_at: list[float]) -> None:
         self.problem, self.scheme, self.wieners = problem, SCHEMES[problem.scheme], problem.wieners
+        warm_heap()
         self.scope = Scope(problem.law)
         self._first = -_CHUNK
         self._drawn: dict[int, tuple[int, tuple[Tensor, ...]]] = {}

@@ -2,13 +2,12 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchmv._bases import Hermite
 from torchmv._bases.hermite import cutoff, flushed_exp
 from torchmv._bases.passes import UNROLLED
-from torchmv._device import by_rows, tile
+from torchmv._device import by_rows, fma, stored, tile
 from torchmv._interactions import expansion
 from torchmv._interactions.call import Call
 from torchmv._interactions.interaction import Approximation
@@ -50,7 +49,7 @@ class _GaussianExpansion(Approximation):
         return flushed_exp(-0.5 * (x - y).square())
 
     def _field(self, call: Call) -> Tensor:
-        gamma = (self.basis._moments(call.law, call.values) * math.pi**0.25).split(1, -2)
+        gamma = stored(self.basis._moments(call.law, call.values) * math.pi**0.25).split(1, -2)
         # Beyond this the Gaussian is flushed to 0, and the polynomial would overflow.
         far = math.sqrt(4 - 4 * cutoff(call.x.dtype))
 
@@ -58,7 +57,7 @@ class _GaussianExpansion(Approximation):
             x = call.x[..., rows, :].clamp(-far, far)
             total = gamma[-1]
             for k in range(len(gamma) - 1, 0, -1):
-                total = torch.addcmul(gamma[k - 1], x, total, value=(2 * k) ** -0.5)
+                total = fma(gamma[k - 1], (2 * k) ** -0.5, x, total)
             return total * flushed_exp(-0.25 * x * x)
 
         rows = max(64, tile(call.x) // call.x.shape[:-2].numel())
