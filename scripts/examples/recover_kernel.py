@@ -48,10 +48,10 @@ def picture(kernel, snapshots, predicted, differences, error):
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     edges = torch.linspace(snapshots.min(), snapshots.max(), 70)
     for i, x in enumerate(snapshots):
-        heights = torch.histogram(x, edges, density=True).hist
+        heights = 0.7 * GAP * torch.histogram(x, edges, density=True).hist
         left.stairs(heights + i * GAP, edges, baseline=i * GAP, fill=True, color="#b9d3ea")
     for i, x in enumerate(predicted, 1):
-        heights = torch.histogram(x, edges, density=True).hist
+        heights = 0.7 * GAP * torch.histogram(x, edges, density=True).hist
         left.plot((edges[1:] + edges[:-1]) / 2, heights + i * GAP, color="#e2571e")
     left.set(xlabel="x", ylabel="t", title="Snapshots, each predicted from the one before")
 
@@ -70,7 +70,7 @@ def picture(kernel, snapshots, predicted, differences, error):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=count, default=300, help="training steps")
+    parser.add_argument("--steps", type=count, default=450, help="training steps")
     parser.add_argument("--size", type=count, default=20_000, help="points in a snapshot")
     parser.add_argument("--particles", type=count, default=2000, help="of those, points a step")
     parser.add_argument("--seed", type=int, default=0)
