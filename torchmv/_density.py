@@ -20,6 +20,8 @@ from torchmv._law import Law
 _CANDIDATES = {1: 81, 2: 33, 3: 13}
 _POINTS = {1: 8000, 2: 400, 3: 100}
 _MOST_FUNCTIONS = 1 << 22
+# Particles that suffice to estimate the variance of γ.
+_SAMPLE = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +165,12 @@ def _best(law: Law, basis: Basis) -> Density:
 
 
 def _squares(law: Law, basis: Basis) -> Tensor:
-    """Σ_j w_j² φ_k(Y_j)², of shape (*batch, size**d)."""
-    (u, norm), size, masses = basis._standard(law.particles), basis._size, law._masses()
+    """Σ_j w_j² φ_k(Y_j)², of shape (*batch, size**d); of a large cloud, from a sample."""
+    # An odd stride does not fall in step with clouds made of repeated pairs.
+    stride = law._share.total // _SAMPLE | 1 if law.weights is None else 1
+    rows = slice(-law._share.offset % stride, None, stride)
+    (u, norm), size = basis._standard(law.particles[..., rows, :]), basis._size
+    masses = law._masses()[..., rows] * stride**0.5
     width = u.shape[:-2].numel() * size ** max(1, u.shape[-1] - 1)
     result = u.new_zeros(())
     for rows in pieces(u.shape[-2], max(64, 16 * tile(u) // width)):

@@ -11,7 +11,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torchmv._device import by_rows, tile
+from torchmv._device import by_rows, stored, tile
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -19,6 +19,8 @@ _PARITY = 0x1BD11BDA
 _LANES = 32
 # The second of them lags by a quarter of a turn, which is 2³² in all.
 _QUARTER = 1 << 30
+# Up to this many numbers, a CPU stores a draw more cheaply than it makes it twice.
+_CACHED = 3 << 20
 
 
 class Stream(IntEnum):
@@ -82,7 +84,7 @@ def normal(key: Tensor, systems: int, offset: int, count: int, scale: Tensor) ->
     They belong to the particles from `offset` on. Box-Muller on 31 bits reaches 6.66 deviations.
     """
     system = torch.arange(systems, dtype=torch.int32, device=key.device)[:, None]
-    key, scale = key[..., None, None, :], scale[..., None, None]
+    key, scale = key[..., None, None, :], stored(scale)[..., None, None]
 
     def polar(pair: Tensor) -> tuple[Tensor, Tensor]:
         a, b = threefry(key, pair, system)
@@ -91,7 +93,8 @@ def normal(key: Tensor, systems: int, offset: int, count: int, scale: Tensor) ->
     def cosine(turn: Tensor) -> Tensor:
         return turn.to(scale.dtype).mul_(math.pi / 2**31).cos_()
 
-    if torch.compiler.is_compiling():
+    numbers = count * systems * key.numel() // 2
+    if torch.compiler.is_compiling() and (key.device.type != "cpu" or numbers > _CACHED):
         # Both particles of a pair make the call, so that their noise never goes through memory.
         index = torch.arange(offset, offset + count, dtype=torch.int32, device=key.device)
         radius, turn = polar((index >> 1) & -_LANES | index & (_LANES - 1))

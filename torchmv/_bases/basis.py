@@ -15,6 +15,7 @@ from torchmv._device import constant
 from torchmv._law import Law
 
 Numbers = tuple[float, ...]
+_HIGHEST = 2000
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Basis(ABC):
     def __post_init__(self) -> None:
         if self.order is not None:
             object.__setattr__(self, "order", whole("order", self.order))
+            if self.order > _HIGHEST:
+                raise ValueError(
+                    f"order must be at most {_HIGHEST}, got {self.order}. For a kernel that needs "
+                    "more, use mv.Convolution."
+                )
 
     def __call__(self, x: Tensor) -> Tensor:
         """All functions at points (..., d), of shape (..., size**d)."""

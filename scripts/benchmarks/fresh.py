@@ -1,0 +1,46 @@
+"""Measurements that need a process of their own. Each prints its result as JSON."""
+
+import json
+import resource
+import sys
+
+import torch
+from timing import DEVICE, seconds
+
+import torchmv as mv
+
+
+def peak_bytes():
+    if DEVICE.type == "cuda":
+        return torch.cuda.max_memory_allocated()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def solves(count, steps, mode):
+    """Two equal solves, of which the first compiles. Memory counts x0, but not the compiler."""
+    model, steps, compile = mv.models.GaussianConvolution(), int(steps), mode == "compiled"
+    options = {"t1": steps * 0.001, "dt": 0.001, "seed": 0, "compile": compile}
+    idle, x0 = peak_bytes(), torch.randn(int(count), 1, device=DEVICE)
+    first, second = (seconds(lambda: mv.solve(model, x0, **options).error)[0] for _ in range(2))
+    return {"first": first, "second": second, "bytes": peak_bytes() - idle}
+
+
+def recompute(name):
+    network = mv.McKeanVlasov(mv.Projected(mv.NeuralKernel(1)), 0.1)
+    sde = (network if name == "network" else mv.models.GaussianConvolution()).to(DEVICE)
+    x0 = torch.randn(10**5, 1, device=DEVICE, requires_grad=True)
+
+    def loss(t1):
+        return mv.solve(sde, x0, t1=t1, dt=1e-3, seed=0, compile=False, recompute=True).x.mean()
+
+    loss(1e-3).backward()
+    forward, idle = seconds(torch.no_grad()(lambda: loss(1.0)))[0], peak_bytes()
+    both = seconds(lambda: loss(1.0).backward())[0]
+    return {"forward": forward, "both": both, "bytes": peak_bytes() - idle}
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    print(json.dumps({"solves": solves, "recompute": recompute}[sys.argv[1]](*sys.argv[2:])))

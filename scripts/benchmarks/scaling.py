@@ -1,0 +1,102 @@
+"""Size, threads, compilation and start-up, for the convolution model."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import torch
+from solvers import cloud, ours
+from timing import in_fresh_process, in_turn, ratio, round_off, row, table
+
+import torchmv as mv
+
+
+def size(rounds):
+    columns = "N", "mode", "ns a particle and step", "against N = 10⁶", "bytes a particle"
+    table("Large clouds", *columns)
+    for mode in ("compiled", "eager"):
+        base = None
+        for count, steps in [(10**6, 400), (10**7, 100), (10**8, 50 if mode == "compiled" else 10)]:
+            found = in_fresh_process("solves", count, steps, mode)
+            each = found["second"] / steps / count * 1e9
+            base = base or each
+            memory = round_off(found["bytes"] / count) if count == 10**8 else ""
+            row(f"{count:.0e}", mode, round_off(each), round_off(each / base), memory)
+    x = cloud(10**8)
+    single, double = (mv.density(y, mv.Hermite(20)).coefficients for y in (x, x.double()))
+    print(
+        f"\nAt N = 10⁸, γ in float32 differs from float64 by {(single - double).abs().max():.1e}."
+    )
+
+
+def threads(rounds):
+    table("Threads and tails, N = 10⁶", "mode", "one thread / two", "half at 12 to 14 / all near 0")
+    model, x0, before = (
+        mv.models.GaussianConvolution(check=False),
+        cloud(10**6),
+        torch.get_num_threads(),
+    )
+    far = torch.where(cloud(10**6).roll(1) > 0, 13 + x0.clamp(-1, 1), x0)
+
+    def on(count, job):
+        torch.set_num_threads(count)
+        return job()
+
+    for mode, compile in [("compiled", True), ("eager", False)]:
+        jobs = {count: partial(on, count, ours(model, x0, compile)) for count in (1, 2)}
+        jobs["far"] = partial(on, 2, ours(model, far, compile))
+        (*_, one), (*_, two), (*_, tails) = in_turn(jobs, rounds).values()
+        row(mode, ratio(one, two), ratio(tails, two))
+    torch.set_num_threads(before)
+
+
+class _ChoiceError(Exception):
+    pass
+
+
+class _Choice(mv.Callback):
+    def on_start(self, state):
+        raise _ChoiceError(state._record["compiled"])
+
+
+def _compiles(count, steps):
+    try:
+        mv.solve(
+            mv.models.GaussianConvolution(), cloud(count), t1=steps, dt=1, callbacks=[_Choice()]
+        )
+    except _ChoiceError as choice:
+        return choice.args[0]
+
+
+def compilation(rounds):
+    """Totals are the measured wait plus the steps times the measured time of one."""
+    lengths = 100, 1000, 10_000
+    columns = "N", "first call: cold, warm cache, s", *(f"{n:,} steps" for n in lengths)
+    table('compile="auto" against the better choice, with a cold and a warm cache', *columns)
+    for count in (500, 10**4, 10**5, 10**6, 10**7):
+        steps = max(20, min(1000, 10**8 // count))
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(in_fresh_process, "solves", count, steps, TORCHINDUCTOR_CACHE_DIR=cache)
+            cold, warm, eager = run("compiled"), run("compiled"), run("eager")
+        waits, cells = [found["first"] - found["second"] for found in (cold, warm)], []
+        for length in lengths:
+            slow, chosen = eager["second"] / steps * length, _compiles(count, length)
+            fast = [wait + warm["second"] / steps * length for wait in waits]
+            losses = [(total if chosen else slow) / min(total, slow) for total in fast]
+            cells.append(f"{'compiled' if chosen else 'eager'}: {losses[0]:.2f}, {losses[1]:.2f}")
+        row(f"{count:,}", f"{waits[0]:.1f}, {waits[1]:.1f}", *cells)
+
+
+def start_up(rounds):
+    table("Start-up", "command", "s")
+    commands = {
+        "import torch": ["-c", "import torch"],
+        "import torchmv, and load the solver": ["-c", "import torchmv; torchmv.solve"],
+        "torchmv --help": ["-m", "torchmv", "--help"],
+    }
+    run = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
+    jobs = {name: partial(run, [sys.executable, *words]) for name, words in commands.items()}
+    for name, (*_, times) in in_turn(jobs, rounds).items():
+        row(name, f"{statistics.median(times):.2f}")
