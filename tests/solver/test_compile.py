@@ -1,0 +1,140 @@
+import warnings
+
+import pytest
+import torch
+from support import INTERACTIONS, Equation, cloud, gaussian
+from torch._dynamo.utils import counters
+
+import torchmv as mv
+from torchmv._solver import compiler
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    """The steps that Dynamo captures, run without Inductor, which takes far longer."""
+
+    def backend(graph, inputs):
+        captured.append(graph)
+        return graph.forward
+
+    captured = []
+    torch.compiler.reset()
+    monkeypatch.setattr(
+        compiler, "compiled", torch.compile(backend=backend, fullgraph=True, dynamic=False)
+    )
+    return captured
+
+
+def both(sde, x0, **options):
+    options = {"t1": 0.25, "dt": 0.01, "seed": 0} | options
+    return [mv.solve(sde, x0, compile=compile, **options) for compile in (True, False)]
+
+
+@pytest.mark.parametrize("name", ["closed form", "function"])
+def test_inductor_agrees_with_eager_and_never_recompiles(name, device):
+    spreading = mv.McKeanVlasov(mv.Projected(gaussian), 3.0)
+    sde = mv.models.GaussianConvolution() if name == "closed form" else spreading
+    x0, kept = 0.2 * cloud(70_001, 1).float().to(device), []
+
+    class Keeper(mv.Callback):
+        def on_step(self, state):
+            kept.append((state.x, state.x.clone()))
+
+    mv.solve(sde, x0, t1=0.01, dt=0.01, seed=5, compile=True)
+    before = counters["stats"]["unique_graphs"]
+    compiled, eager = both(sde, x0 + 0.1, t1=0.455, save_at=[0.1, 0.205], callbacks=[Keeper()])
+    assert counters["stats"]["unique_graphs"] == before
+    assert (compiled.compiled, eager.compiled) == (True, False)
+    torch.testing.assert_close((compiled.x, compiled.xs), (eager.x, eager.xs), atol=3e-5, rtol=0)
+    assert all(torch.equal(*pair) for pair in kept), "A state that someone holds was overwritten."
+
+
+@pytest.mark.parametrize("name", INTERACTIONS)
+def test_every_interaction_is_one_graph(name, graphs):
+    sde = mv.McKeanVlasov(INTERACTIONS[name](), 0.5, common_diffusion=0.1)
+    weights = cloud(2, 500, seed=1).clamp(min=-1) + 1
+    compiled, eager = both(sde, cloud(2, 500, 1), weights=weights, t1=0.12)
+    assert compiled.compiled
+    assert len(graphs) == 1
+    torch.testing.assert_close(compiled.x, eager.x)
+
+
+def test_heun_boundaries_matrix_noise_and_a_hidden_interaction(graphs):
+    pull = mv.Projected(gaussian)
+    sde = Equation(
+        lambda t, x, law: t * pull(x[..., :1], law.map(lambda y: y[..., :1]), x),
+        lambda t, x, law: x.cos()[..., None] * torch.arange(3),
+        noise_dim=3,
+        boundary=mv.Periodic(-2.0, 2.0),
+    )
+    compiled, eager = both(sde, cloud(500, 2), scheme="heun")
+    assert compiled.compiled
+    torch.testing.assert_close(compiled.x, eager.x)
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_gradients_pass_through_compiled_steps(graphs, recompute):
+    sigma, x0 = torch.nn.Parameter(torch.tensor(0.3).double()), cloud(300, 1).requires_grad_()
+    solutions = both(mv.models.GaussianConvolution(sigma=sigma), x0, recompute=recompute)
+    assert solutions[0].compiled
+    torch.testing.assert_close(
+        *(torch.autograd.grad(s.x.sin().sum(), [x0, sigma]) for s in solutions)
+    )
+
+
+def test_a_compiled_solve_still_warns_and_stops(graphs):
+    with pytest.warns(mv.AccuracyWarning):
+        mv.solve(mv.models.GaussianConvolution(), 10 + cloud(500, 1), t1=0.1, dt=0.1, compile=True)
+    with pytest.raises(mv.BlowUpError):
+        both(Equation(lambda t, x, law: x**3), 10 + cloud(5, 1), t1=1)
+    with pytest.raises(ValueError, match=r"\(5,\).*\(5, 1\)"):
+        both(Equation(lambda t, x, law: x[:, 0]), cloud(5, 1))
+    with pytest.raises(RuntimeError, match="compile=False"):
+        both(Equation(lambda t, x, law: x if t > 0.1 else -x), cloud(5, 1))
+
+
+class Fading(Equation):
+    """Its kernel reads the time from an attribute, which a graph sets only after it has run."""
+
+    def __init__(self):
+        super().__init__()
+        self.pull = mv.Projected(lambda x, y: gaussian(x, y) * torch.exp(-9 * self.t))
+
+    def drift(self, t, x, law):
+        self.t = t
+        return self.pull(x, law)
+
+
+@pytest.mark.parametrize(
+    ("sde", "message"),
+    [
+        (Fading(), "kernel changes"),
+        (
+            Equation(lambda t, x, law: mv.Projected(lambda a, b: t * gaussian(a, b))(x, law)),
+            "builds",
+        ),
+        (mv.McKeanVlasov(mv.Projected(mv.NeuralKernel(1).double()), 0.0), "gradients"),
+    ],
+)
+def test_what_a_graph_would_get_wrong_runs_eagerly_and_says_so(graphs, sde, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        compiled, eager = both(sde, cloud(500, 1))
+    assert not compiled.compiled
+    torch.testing.assert_close(compiled.x, eager.x)
+
+
+def test_auto_compiles_only_long_jobs_and_falls_back_without_a_compiler(graphs, monkeypatch):
+    def run(steps, compile="auto"):
+        return mv.solve(Equation(1.0), cloud(5, 1), t1=steps, dt=1, compile=compile).compiled
+
+    assert not run(100)
+    monkeypatch.setattr(compiler, "_WORTHWHILE", 0.02)
+    assert (run(10), run(100)) == (False, True)
+    with torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")}):
+        with pytest.warns(RuntimeWarning, match=r"no C\+\+ compiler"):
+            assert not run(100)
+        with (
+            warnings.catch_warnings(action="error"),
+            pytest.raises(RuntimeError, match="compile=False"),
+        ):
+            run(100, True)
