@@ -29,15 +29,15 @@ def test_chebyshev_carries_its_weight():
     torch.testing.assert_close(mv.density(arcsine, mv.Chebyshev(6))(x), expected)
 
 
-@pytest.mark.parametrize("count", [500, 200_000])
+@pytest.mark.parametrize("count", [500, 100_000])
 def test_the_chosen_order_is_nearly_the_best(count):
-    x = cloud(count, 1) * 0.6 + torch.tensor([-1.5, 1.5]).repeat(count // 2)[:, None]
+    x = cloud(8, count, 1) * 0.6 + torch.tensor([-1.5, 1.5]).repeat(count // 2)[:, None]
 
     def error(order):
         pdf = mv.density(x, mv.Hermite(order))
-        return pdf.l2_distance(lambda x: (normal(x, -1.5, 0.6) + normal(x, 1.5, 0.6)) / 2)
+        return pdf.l2_distance(lambda x: (normal(x, -1.5, 0.6) + normal(x, 1.5, 0.6)) / 2).mean()
 
-    assert error(None) < 1.8 * min(map(error, range(2, 40, 3))) < error(2)
+    assert error(None) < 1.5 * min(map(error, range(2, 40, 3))) < error(2)
 
 
 def test_distances_have_their_closed_forms():

@@ -58,8 +58,8 @@ def test_a_step_between_checks_never_waits_and_nothing_is_float64(name, scheme, 
 def test_every_tensor_stays_on_the_inputs_device(name, scheme):
     INTERACTIONS[name]()
     with FakeTensorMode():
-        x0 = torch.empty(2, 5000, 1, device="meta")
-        solution = run(name, scheme, x0, save_at=[0.005], t0=-0.0)
+        x0 = torch.empty(2, 5000, 1, device="cuda")
+        solution = run(name, scheme, x0, save_at=[0.005])
     assert {solution.x.device, solution.xs.device, solution.ts.device} == {x0.device}
 
 

@@ -127,9 +127,9 @@ def test_given_increments_drive_a_matrix_kernel_and_common_noise():
 
 def test_a_blow_up_names_its_time_and_the_tamed_scheme_avoids_it():
     sde, x0 = Equation(lambda t, x, law: -(x**3)), torch.full((3, 1), 10.0)
-    with pytest.raises(mv.BlowUpError, match=r"t = 0\.5 .*smaller.*tamed") as caught:
+    with pytest.raises(mv.BlowUpError, match=r"t = 0\.4 .*smaller.*tamed") as caught:
         mv.solve(sde, x0, t1=3, dt=0.1)
-    assert caught.value.time == pytest.approx(0.5)
+    assert caught.value.time == pytest.approx(0.4)  # 10, −90, 7e4, −4e13, and then overflow
     assert mv.solve(sde, x0, t1=3, dt=0.1, scheme="tamed").x.max() < 0.6
 
 

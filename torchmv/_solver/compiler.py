@@ -33,31 +33,27 @@ def repays(problem: Problem) -> bool:
 
 
 class CompiledStepper(Stepper):
-    """Compiled steps, which give way to eager ones, with a warning, when they cannot serve.
-
-    Attributes:
-        active: Whether the steps are compiled.
-    """
+    """Compiled steps, which give way to eager ones, with a warning, when they cannot serve."""
 
     def __init__(self, problem: Problem, save_at: list[float], required: bool) -> None:
         super().__init__(problem, save_at)
         self._required, self._rehearsed = required, False
         x = problem.law.particles
-        self.active = not transformed() and x.untyped_storage().device.type != "meta"
+        self.compiled = not transformed() and x.untyped_storage().device.type != "meta"
         self._graph = compiled(_step)
         self._buffers: list[tuple[Tensor, int]] = []
         self._detours = any(
             isinstance(module, Interaction) and module._may_detour()
             for module in problem.sde.modules()
         )
-        if self.active and x.device.type == "cpu" and not _has_compiler():
-            self.give_up("there is no C++ compiler (install g++ or clang)", fatal=True)
+        if self.compiled and x.device.type == "cpu" and not _has_compiler():
+            self._give_up("there is no C++ compiler (install g++ or clang)", fatal=True)
 
     def __call__(self, x: Tensor, step: int) -> Tensor:
-        if self.active and self._detours and not self._rehearsed:
+        if self.compiled and self._detours and not self._rehearsed:
             self._rehearse(x, step)
-        if not self.active:
-            return super().__call__(x, step)
+        if not self.compiled:
+            return self.eagerly(x, step)
         t, h, own, common, key = self.inputs(step)
         problem, scope = self.problem, self.scope
         own, common = (
@@ -74,7 +70,7 @@ class CompiledStepper(Stepper):
             # An eager step reports a fault of the model better, or shows a hidden detour.
             if self._rehearsed:
                 cause = f"torch.compile cannot make one graph of it ({str(error).splitlines()[0]})"
-                self.give_up(cause, fatal=True, error=error)
+                self._give_up(cause, fatal=True, error=error)
             else:
                 self._rehearse(x, step)
             return self(x, step)
@@ -84,18 +80,18 @@ class CompiledStepper(Stepper):
         return out
 
     def is_stale(self) -> bool:
-        """Whether the last step was wrong, having met a kernel that the step itself changes."""
+        """A detour reads its kernel as it was before the step, which may itself change it."""
         calls, ways = self.scope.calls, self.scope.detours.items()
-        if self.active and any(name in calls and way.is_stale(calls[name]) for name, way in ways):
-            self.give_up("a kernel changes during the step")
+        if self.compiled and any(name in calls and way.is_stale(calls[name]) for name, way in ways):
+            self._give_up("a kernel changes during the step")
             return True
         return False
 
-    def give_up(self, cause: str, fatal: bool = False, error: Exception | None = None) -> None:
+    def _give_up(self, cause: str, fatal: bool = False, error: Exception | None = None) -> None:
         if fatal and self._required:
             message = f"The step cannot be compiled: {cause}. Pass compile=False."
             raise RuntimeError(message) from error
-        self.active = False
+        self.compiled = False
         self.scope.detours.clear()
         message = f"The solve runs eagerly: {cause}. Pass compile=False to silence this."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -118,12 +114,12 @@ class CompiledStepper(Stepper):
         """Take the step eagerly, only to learn its plans and its detours."""
         scope, self._rehearsed = self.scope, True
         careful, scope.careful = scope.careful, True
-        differentiated = super().__call__(x, step).requires_grad
+        differentiated = self.eagerly(x, step).requires_grad
         scope.careful = careful
         if scope.detours and differentiated:
-            self.give_up("gradients through this interaction are not compiled")
+            self._give_up("gradients through this interaction are not compiled")
         elif any(way.interaction._transient for way in scope.detours.values()):
-            self.give_up("the step builds an interaction; build it in __init__")
+            self._give_up("the step builds an interaction; build it in __init__")
 
 
 def _step(

@@ -82,7 +82,11 @@ class Tape:
             self._states[index] = x
         now, before = _random_state(x), self._random.get(step - 1)
         self._random[step] = before if before and all(map(torch.equal, now, before)) else now
-        with self._closures:
+        stepper = self._stepper
+        if stepper.compiled and step == self._steps.start:
+            with self._closures:  # A graph reads the same tensors in every step.
+                stepper.eagerly(x, step)
+        with nullcontext() if stepper.compiled else self._closures:
             yield
         self._plans[step] = dict(self._stepper.scope.plans)
 
@@ -115,7 +119,7 @@ class Tape:
             for step in self._steps[index * self._stride :][: self._stride]:
                 stepper.scope.plans = dict(self._plans[step])
                 _set_random_state(x, self._random[step])
-                before, x = x, stepper(x, step)
+                before, x = x, stepper.eagerly(x, step)
                 saved |= stepper.saves(before, x, step)
         stepper.scope.calls.clear()
         stored = self._states[index + 1]

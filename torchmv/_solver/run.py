@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchmv._solver.callbacks import Callback, State
-from torchmv._solver.compiler import CompiledStepper
 from torchmv._solver.recompute import Tape
 from torchmv._solver.stepper import Stepper
 from torchmv._solver.supervisor import Supervisor, next_check
@@ -36,10 +35,6 @@ class Run:
         self._callbacks, self._identity, self._tape = callbacks, identity, tape
         self.x, self.step = self.problem.law.particles, self.problem.start
         self.saved = dict.fromkeys(stepper.on_grid.get(self.step, ()), self.x)
-
-    @property
-    def compiled(self) -> bool:
-        return isinstance(self.stepper, CompiledStepper) and self.stepper.active
 
     def complete(self) -> None:
         steps = self.problem.grid.steps
@@ -71,8 +66,8 @@ class Run:
                     frames.append((self.x, self.step))
             self.supervisor.require_finite(sums, check)
             notes, final = self.supervisor.record(), start is None or attempt == _ATTEMPTS
-            stale = isinstance(self.stepper, CompiledStepper) and self.stepper.is_stale()
-            if (final or not stale) and self.supervisor.approves(check, self.compiled, final):
+            stale = self.stepper.is_stale()
+            if (final or not stale) and self.supervisor.approves(check, self.stepper.compiled, final):
                 break
             assert start is not None
             self.x, self.step = start, first
@@ -80,7 +75,7 @@ class Run:
 
     def _advance(self, check: int) -> None:
         before, step = self.x, self.step
-        self.scope.careful = step == 0 and not self.compiled
+        self.scope.careful = step == 0 and not self.stepper.compiled
         self.scope.sampling = step + 1 == check
         with Tape.watching(self._tape, before, step):
             self.x, self.step = self.stepper(before, step), step + 1
@@ -103,7 +98,7 @@ class Run:
             return
         problem, grid = self.problem, self.problem.grid
         notes, t = notes or self.supervisor.record(), grid.time(step)
-        place = {"step": step, "t": t, "origin": [grid.first, grid.t0], "compiled": self.compiled}
+        place = {"step": step, "t": t, "origin": [grid.first, grid.t0], "compiled": self.stepper.compiled}
         law = problem.law._at(self.unpadded(x).detach(), problem.law._padded)
         record = self._identity | place | notes
         state = State(problem.sde, law, t, step, grid.steps, notes["error"], record)

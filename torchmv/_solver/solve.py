@@ -142,10 +142,7 @@ def _stepper(
         wanted = not taped and (repays(problem) if notes is None else notes["compiled"])
     if not wanted:
         return Stepper(problem, times)
-    stepper = CompiledStepper(problem, times, required=compile is True and not taped)
-    if taped and stepper.active:
-        stepper.give_up("recompute=True is not compiled")
-    return stepper
+    return CompiledStepper(problem, times, required=compile is True)
 
 
 def _solution(run: Run, times: list[float], tape: Tape | None) -> Solution:
@@ -162,4 +159,4 @@ def _solution(run: Run, times: list[float], tape: Tape | None) -> Solution:
     xs = run.unpadded(torch.stack(states)) if states else x.new_empty(0, *x.shape)
     ts = torch.tensor(times, dtype=x.dtype, device=x.device)
     x = x.clone() if x is start else run.unpadded(x)
-    return Solution(x, ts, xs, run.problem.seed, run.compiled, run.supervisor.error)
+    return Solution(x, ts, xs, run.problem.seed, run.stepper.compiled, run.supervisor.error)

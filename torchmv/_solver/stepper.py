@@ -27,7 +27,10 @@ class Stepper:
     Attributes:
         scope: What the interactions share with the solve.
         on_grid: For each step, the indices of the save times that fall on it.
+        compiled: Whether the steps are compiled.
     """
+
+    compiled = False
 
     def __init__(self, problem: Problem, save_at: list[float]) -> None:
         self.problem, self.scheme, self.wieners = problem, SCHEMES[problem.scheme], problem.wieners
@@ -47,6 +50,13 @@ class Stepper:
 
     def __call__(self, x: Tensor, step: int) -> Tensor:
         """The state one step after x."""
+        return self.eagerly(x, step)
+
+    def is_stale(self) -> bool:
+        """Whether the last step was wrong, and must be taken again."""
+        return False
+
+    def eagerly(self, x: Tensor, step: int) -> Tensor:
         t, h, *step_keys = self.inputs(step)
         with self.scoped(self.scope, step_keys[2]):
             return advance(self.scheme, self._dynamics(*self._increments(step)), t, x, h)
