@@ -120,6 +120,19 @@ def fma(a: Tensor, rate: float, x: Tensor, b: Tensor) -> Tensor:
     return torch.addcmul(a, x, b, value=rate)
 
 
+def exp(x: Tensor) -> Tensor:
+    """exp for x from −80 to 80. In a CPU's loop, a library call would spill every register."""
+    if not torch.compiler.is_compiling() or x.device.type != "cpu" or x.dtype != torch.float32:
+        return x.exp()
+    # x = n log 2 + r, with log 2 in two parts of which the first multiplies exactly.
+    n = (x.detach() * 1.442695).round()
+    r = x - n * 0.693359375 + n * 2.12194440e-4
+    series = r * (1 / 5040) + 1 / 720
+    for factorial in (120, 24, 6, 2, 1, 1):
+        series = series * r + 1 / factorial
+    return series * ((n.int() + 127) << 23).view(torch.float32)
+
+
 def stored(x: Tensor) -> Tensor:
     """x, which a graph must compute once instead of again for each particle that reads it."""
     return x.as_strided(x.shape, x.stride()) if torch.compiler.is_compiling() else x
@@ -143,8 +156,14 @@ def compiled(f: Callable[..., T]) -> Callable[..., T]:
         "realize_opcount_threshold": 12,
         "max_fusion_size": 512,
         "cpp.max_horizontal_fusion_size": 512,
+        "guard_filter_fn": lambda guards: [_may_change(guard.name) for guard in guards],
     }
     return torch.compile(f, fullgraph=True, dynamic=False, options=options, recompile_limit=256)
+
+
+def _may_change(name: str) -> bool:
+    """Our own functions and constants never do, and checking them is much of a small step."""
+    return not name.startswith("G['__import_torchmv_dot_") or ".running" in name
 
 
 def untraced(f: Callable[..., T], *args: Any) -> T:

@@ -15,7 +15,7 @@ from torchmv._device import constant
 from torchmv._law import Law
 
 Numbers = tuple[float, ...]
-_HIGHEST = 2000
+HIGHEST = 2000
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Basis(ABC):
     def __post_init__(self) -> None:
         if self.order is not None:
             object.__setattr__(self, "order", whole("order", self.order))
-            if self.order > _HIGHEST:
+            if self.order > HIGHEST:
                 raise ValueError(
-                    f"order must be at most {_HIGHEST}, got {self.order}. For a kernel that needs "
+                    f"order must be at most {HIGHEST}, got {self.order}. For a kernel that needs "
                     "more, use mv.Convolution."
                 )
 

@@ -8,14 +8,29 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import PerAxis, each_axis, per_axis, positive
-from torchmv._bases.basis import Basis, Numbers, midpoints
+from torchmv._bases.basis import HIGHEST, Basis, Numbers, midpoints
 from torchmv._bases.passes import matrix
-from torchmv._device import fma
+from torchmv._device import exp, fma
 
 # Up to this many functions, all are negligible wherever the first one underflows.
 _SHORT = 25
 # Beyond, the recurrence runs on polynomials, which are brought back to size 1 this often.
 _STRIDE = 10
+
+
+def _recurrence(size: int) -> tuple[Numbers, Numbers]:
+    """Scales s_k and rates r_k such that ψ_k = φ_k / s_k obeys ψ_{k+1} = ψ_{k−1} + r_k u ψ_k.
+
+    They follow from φ_{k+1} = √(2 / (k + 1)) u φ_k − √(k / (k + 1)) φ_{k−1}.
+    """
+    s = [math.pi**-0.25, math.sqrt(2) * math.pi**-0.25]
+    for k in range(1, size):
+        s.append(-math.sqrt(k / (k + 1)) * s[k - 1])
+    return tuple(s), tuple(math.sqrt(2 / (k + 1)) * s[k] / s[k + 1] for k in range(size))
+
+
+# A quadrature rule has about twice as many nodes as the basis has functions.
+_SCALES, _RATES = _recurrence(2 * HIGHEST + 64)
 
 
 @dataclass(frozen=True)
@@ -39,18 +54,14 @@ class Hermite(Basis):
 
     @staticmethod
     def _scales(size: int) -> Numbers:
-        scales = [math.pi**-0.25, math.sqrt(2) * math.pi**-0.25]
-        for k in range(1, size - 1):
-            scales.append(-math.sqrt(k / (k + 1)) * scales[k - 1])
-        return tuple(scales[:size])
+        return _SCALES[:size]
 
     @staticmethod
     def _terms(u: Tensor, size: int, amplitude: Tensor | None) -> Iterator[Tensor]:
-        # φ_{k+1} = √(2 / (k + 1)) u φ_k − √(k / (k + 1)) φ_{k−1}
         def envelope(exponent: Tensor) -> Tensor:
             return flushed_exp(exponent) if amplitude is None else flushed_exp(exponent) * amplitude
 
-        s, long = Hermite._scales(size), size > _SHORT
+        long = size > _SHORT
         if long:
             far = math.sqrt(2 * size) + 40
             u = u.clamp(-far, far)
@@ -66,8 +77,7 @@ class Hermite(Basis):
                 factor = envelope(exponent)
             yield term * factor if long else term
             if k + 1 < size:
-                rate = math.sqrt(2 / (k + 1)) * s[k] / s[k + 1]
-                before, term = term, fma(before, rate, u, term)
+                before, term = term, fma(before, _RATES[k], u, term)
 
     @staticmethod
     def _derivative(j: Tensor, k: Tensor) -> Tensor:
@@ -95,4 +105,4 @@ def cutoff(dtype: torch.dtype) -> float:
 def flushed_exp(exponent: Tensor) -> Tensor:
     """exp, but 0 well before the denormal numbers, on which a CPU is many times slower."""
     low = cutoff(exponent.dtype)
-    return torch.threshold(exponent.clamp(min=low - 1).exp(), math.exp(low), 0.0)
+    return torch.threshold(exp(exponent.clamp(min=low - 1)), math.exp(low), 0.0)

@@ -29,6 +29,8 @@ from torchmv._law import Law
 Family = Any
 # The most functions that a graph unrolls. Compiling takes too long beyond.
 UNROLLED = 32
+# Up to this many points, the cost of a pass is that of calling its operations.
+_FEW = 8192
 
 
 def summary(
@@ -86,7 +88,7 @@ def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
 
 
 def _fuses(u: Tensor, size: int, channels: int) -> bool:
-    return u.shape[-1] == 1 and size <= UNROLLED and channels <= 4 and u.numel() > 8192
+    return u.shape[-1] == 1 and size <= UNROLLED and channels <= 4 and u.numel() > _FEW
 
 
 def _fused(run: Any, family: Family, u: Tensor, other: Tensor | None) -> Tensor:
@@ -97,7 +99,7 @@ def _rolls(u: Tensor, channels: int) -> bool:
     """Whether to use each term as the recurrence gives it, and never stack them."""
     if u.shape[-1] > 1:
         return False
-    return channels <= 4 if torch.compiler.is_compiling() else channels <= 2 and u.numel() > 8192
+    return channels <= 4 if torch.compiler.is_compiling() else channels <= 2 and u.numel() > _FEW
 
 
 def _rows(u: Tensor, size: int, channels: int) -> int:
@@ -114,13 +116,12 @@ def _sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor
     result = None
     for rows in pieces(u.shape[-2], _rows(u, size, channels)):
         v = None if values is None else values[..., rows, :].mT.contiguous()
-        if _rolls(u, channels):
+        if _rolls(u, channels) or (v is None and u.shape[-1] == 1):
             part = _rolled_sums(family, size, u[..., rows, :].mT, v)
         else:
             first, *rest = matrix(family, size, u[..., rows, :]).unbind(-3)
             rest += [] if v is None else [v]
-            part = first @ outer(rest).mT if rest else first.sum(-1)
-            part = part.reshape(*u.shape[:-2], -1, channels)
+            part = (first @ outer(rest).mT).reshape(*u.shape[:-2], -1, channels)
         result = part if result is None else result + part
     assert result is not None
     return result
@@ -130,7 +131,10 @@ def _rolled_sums(family: Family, size: int, u: Tensor, v: Tensor | None) -> Tens
     """The sums on a line, for u (*batch, 1, n) and v (*batch, V, n)."""
     scales, count = constant(family._scales(size), u)[:, None], u.shape[-1]
     if not torch.compiler.is_compiling():
-        return torch.stack([term.sum(-1) for term in family._terms(u, size, v)], -2) * scales
+        terms = family._terms(u, size, v)
+        if u.numel() <= _FEW:
+            return torch.stack(list(terms), -3).sum(-1) * scales
+        return torch.stack([term.sum(-1) for term in terms], -2) * scales
     width = block_width(count)
     if missing := -count % width:
         pair = u, torch.ones_like(u) if v is None else v

@@ -207,7 +207,7 @@ class Approximation(Interaction):
             return None, False
         if call.plan is not None and not call.plan.size:
             return 0.0, False
-        count = 32 if call.x.shape[:-2].numel() <= 8 else 8
+        count = min(32, max(4, 64 // call.x.shape[:-2].numel()))
         large = max(call.law._share.counts) > probes.THIN
         quick = large and self._thins(call)
         if quick and (error := probes.measure(call, count, quick=True)) <= self.tol:

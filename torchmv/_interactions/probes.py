@@ -21,9 +21,12 @@ def measure(call: Call, count: int, *, quick: bool = False, field: Tensor | None
     `quick` thins the law as well, for both sides of the comparison. That costs O(1) kernel
     values, and tends to overstate the error, because a thinner law is a rougher one.
     """
-    kept, targets = _thinned(call.targets)
+    # An adaptive field takes its box from the targets, so those must keep their extremes.
+    blocks = _BLOCKS if count > 8 or call.plan is not None else 16
+    kept, targets = _thinned(call.targets, blocks)
     if quick:
-        rows, law = (kept, targets) if call.law is call.targets else _thinned(call.law)
+        same = call.law is call.targets and blocks == _BLOCKS
+        rows, law = (kept, targets) if same else _thinned(call.law, _BLOCKS)
         values = None if call.values is None else _take(call.values, rows)
         call, field = replace(call, law=law, values=values), None
     axes, share = call.x.ndim - 1, call.law._share
@@ -64,12 +67,12 @@ def _remoteness(x: Tensor) -> Tensor:
     return distances[..., 0] if x.shape[-1] == 1 else distances.mT.contiguous().amax(-2)
 
 
-def _thinned(law: Law) -> tuple[Tensor | None, Law]:
+def _thinned(law: Law, blocks: int) -> tuple[Tensor | None, Law]:
     """Rows that stand for all: of each block its remotest particle, and one for the rest."""
     x, count = law.particles, law.particles.shape[-2]
-    if count <= THIN:
+    if count <= 4 * blocks:
         return None, law
-    width = count // _BLOCKS
+    width = count // blocks
     blocks = count // width
     starts = torch.arange(blocks, device=x.device) * width
     remoteness = _remoteness(x)

@@ -67,7 +67,9 @@ class Run:
             self.supervisor.require_finite(sums, check)
             notes, final = self.supervisor.record(), start is None or attempt == _ATTEMPTS
             stale = self.stepper.is_stale()
-            if (final or not stale) and self.supervisor.approves(check, self.stepper.compiled, final):
+            if (final or not stale) and self.supervisor.approves(
+                check, self.stepper.compiled, final
+            ):
                 break
             assert start is not None
             self.x, self.step = start, first
@@ -98,7 +100,12 @@ class Run:
             return
         problem, grid = self.problem, self.problem.grid
         notes, t = notes or self.supervisor.record(), grid.time(step)
-        place = {"step": step, "t": t, "origin": [grid.first, grid.t0], "compiled": self.stepper.compiled}
+        place = {
+            "step": step,
+            "t": t,
+            "origin": [grid.first, grid.t0],
+            "compiled": self.stepper.compiled,
+        }
         law = problem.law._at(self.unpadded(x).detach(), problem.law._padded)
         record = self._identity | place | notes
         state = State(problem.sde, law, t, step, grid.steps, notes["error"], record)

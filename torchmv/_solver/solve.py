@@ -34,7 +34,7 @@ class Solution:
         xs: The states at those times, (T, *batch, N, d).
         seed: The seed of the noise, also when it was drawn.
         compiled: Whether the steps were compiled.
-        error: The interactions' largest error at the last step, against exact sums, or None if
+        error: The interactions' largest error at the latest check against exact sums, or None if
             none is measured.
     """
 

@@ -2,12 +2,13 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchmv._bases import Hermite
 from torchmv._bases.hermite import cutoff, flushed_exp
 from torchmv._bases.passes import UNROLLED
-from torchmv._device import by_rows, fma, stored, tile
+from torchmv._device import by_rows, constant, fma, stored, tile
 from torchmv._interactions import expansion
 from torchmv._interactions.call import Call
 from torchmv._interactions.interaction import Approximation
@@ -39,26 +40,24 @@ class GaussianConvolution(SDE):
 
 
 class _GaussianExpansion(Approximation):
-    """Σ α_k(x) γ_k by Horner's rule, for α_k(x) = π^(1/4) (x / √2)^k exp(−x²/4) / √k!."""
+    """Σ α_k(x) γ_k, for α_k(x) = π^(1/4) (x / √2)^k exp(−x²/4) / √k!."""
 
     def __init__(self, order: int, check: bool) -> None:
         super().__init__(1e-4, check)
         self.basis = expansion.fixed(Hermite(order))
+        self._ratios = tuple((2 * k) ** -0.5 for k in range(1, self.basis._size))
 
     def kernel(self, x: Tensor, y: Tensor) -> Tensor:
         return flushed_exp(-0.5 * (x - y).square())
 
     def _field(self, call: Call) -> Tensor:
-        gamma = stored(self.basis._moments(call.law, call.values) * math.pi**0.25).split(1, -2)
+        gamma = stored(self.basis._moments(call.law, call.values) * math.pi**0.25)
         # Beyond this the Gaussian is flushed to 0, and the polynomial would overflow.
         far = math.sqrt(4 - 4 * cutoff(call.x.dtype))
 
         def part(rows: slice) -> Tensor:
             x = call.x[..., rows, :].clamp(-far, far)
-            total = gamma[-1]
-            for k in range(len(gamma) - 1, 0, -1):
-                total = fma(gamma[k - 1], (2 * k) ** -0.5, x, total)
-            return total * flushed_exp(-0.25 * x * x)
+            return _polynomial(gamma, self._ratios, x) * flushed_exp(-0.25 * x * x)
 
         rows = max(64, tile(call.x) // call.x.shape[:-2].numel())
         return by_rows(part, call.x.shape[-2], rows, -2)
@@ -71,3 +70,14 @@ class _GaussianExpansion(Approximation):
 
     def _remedy(self, call: Call) -> str:
         return expansion.remedy(call, self.basis)
+
+
+def _polynomial(c: Tensor, ratios: tuple[float, ...], x: Tensor) -> Tensor:
+    """Σ_k c_k Π_{j<k} (ratios_j x), for c (*batch, K, 1), by Horner's rule."""
+    if x.numel() <= 1024 and not x.requires_grad and not torch.compiler.is_compiling():
+        # So few points cost less than the calls of a loop.
+        return c[..., :1, :] + (x * constant(ratios, x)).cumprod(-1) @ c[..., 1:, :]
+    *lower, total = c.split(1, -2)
+    for coefficient, ratio in zip(lower[::-1], ratios[::-1], strict=True):
+        total = fma(coefficient, ratio, x, total)
+    return total
