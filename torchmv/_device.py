@@ -108,6 +108,11 @@ def warm_heap() -> None:
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
+def by_axis(x: Tensor) -> Tensor:
+    """Points (..., n, d) as (..., d, n) with adjacent rows. Plain `contiguous` is far slower."""
+    return x.mT if x.shape[-1] == 1 or x.stride(-2) == 1 else torch.stack(x.unbind(-1), -2)
+
+
 def packed(x: Tensor) -> Tensor:
     """x with the strides of a new tensor, on axes of length 1 too, where a graph checks them."""
     return x.reshape(-1).view(x.shape)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import cloud, fits, widened
-from torchmv._device import peak, running, stored, total
+from torchmv._device import by_axis, peak, running, stored, total
 from torchmv._share import Share
 
 
@@ -104,7 +104,7 @@ class Law:
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
         """The corners of the smallest box round each system, each (*batch, 1, d)."""
-        x = self._filled().particles.detach().mT.contiguous()
+        x = by_axis(self._filled().particles.detach())
         low, high = x.amin(-1).unsqueeze(-2), x.amax(-1).unsqueeze(-2)
         if self._share.group is None:
             return low, high

@@ -1,12 +1,17 @@
-"""One evaluation of a field, with its planning and its check, beside all pairs."""
+"""Fields, with their planning and their checks, beside all pairs."""
 
+import contextlib
 import statistics
+import sys
+from functools import partial
 
 import peers
 import torch
 from timing import DEVICE, in_turn, ratio, round_off, row, seconds, table
 
 import torchmv as mv
+
+STEPS = 30
 
 
 def gaussian(x, y):
@@ -33,23 +38,27 @@ def true_error(kernel, x, field, count=2000):
 
 
 def against_all_pairs(rounds):
-    columns = "d", "Projected, ms", "error", "compiled torch, s", "KeOps, s", "speed-up"
-    table("A Gaussian kernel as a function, N = 10⁵, tol = 1e-4", *columns)
+    columns = "d", "error", "compiled torch, s", "KeOps, s", "a step, ms", "speed-up"
+    title = f"A Gaussian kernel as a function, N = 10⁵, tol = 1e-4; solves of {STEPS} steps"
+    table(title, *columns, "a lone call, ms", "speed-up")
     for dim in (1, 2, 3):
-        x = cloud(10**5, dim)
+        x, sde = cloud(10**5, dim), mv.McKeanVlasov(mv.Projected(gaussian), 0.0)
         jobs = {
-            "ours": evaluation(mv.Projected(gaussian), x),
             "torch": peers.gaussian_by_compiled_torch(x),
+            "solve": partial(mv.solve, sde, x, t1=STEPS * 0.01, dt=0.01, compile=False),
+            "alone": evaluation(mv.Projected(gaussian), x),
         }
-        (_, field, times), (_, exact, baseline) = in_turn(jobs, rounds).values()
-        peers.gaussian_by_keops(x[:100].contiguous())()  # compiles
+        (_, exact, baseline), (*_, solves), (_, field, alone) = in_turn(jobs, rounds).values()
+        with contextlib.redirect_stdout(sys.stderr):
+            peers.gaussian_by_keops(x[:100].contiguous())()  # compiles
         keops, theirs = seconds(peers.gaussian_by_keops(x))
         for result in (field, theirs):
             torch.testing.assert_close(result, exact, atol=1e-3, rtol=0)
-        medians = statistics.median(times) * 1e3, statistics.median(baseline)
-        error = f"{true_error(gaussian, x, field):.1e}"
-        gain = ratio([min(keops, t) for t in baseline], times)
-        row(dim, round_off(medians[0]), error, round_off(medians[1]), round_off(keops), gain)
+        cells = [round_off(statistics.median(baseline)), round_off(keops)]
+        for times in ([t / STEPS for t in solves], alone):
+            gain = ratio([min(keops, t) for t in baseline], times)
+            cells += [round_off(statistics.median(times) * 1e3), gain]
+        row(dim, f"{true_error(gaussian, x, field):.1e}", *cells)
 
 
 def growth(rounds):

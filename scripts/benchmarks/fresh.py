@@ -1,8 +1,10 @@
 """Measurements that need a process of their own. Each prints its result as JSON."""
 
 import json
+import re
 import resource
 import sys
+from pathlib import Path
 
 import torch
 from timing import DEVICE, seconds
@@ -13,9 +15,9 @@ import torchmv as mv
 def peak_bytes():
     if DEVICE.type == "cuda":
         return torch.cuda.max_memory_allocated()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    if sys.platform == "linux":  # There getrusage starts from the parent's peak.
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def solves(count, steps, mode):

@@ -146,7 +146,7 @@ def test_recomputation_uses_the_model_as_it_was_or_says_that_it_cannot():
 
     def loss(recompute):
         total = 0
-        for sde.context in contexts:  # noqa: B020
+        for sde.context in contexts:
             total = total + mv.solve(sde, cloud(4, 1), t1=1, dt=0.1, recompute=recompute).x.sum()
         return total
 

@@ -14,6 +14,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from torchmv._device import (
     block_width,
+    by_axis,
     by_rows,
     compiled,
     constant,
@@ -68,8 +69,7 @@ def series(
 
 def matrix(family: Family, size: int, u: Tensor) -> Tensor:
     """The functions of each axis at all points, (*batch, d, size, n)."""
-    terms = torch.stack(list(family._terms(u.mT.contiguous(), size, None)), -2)
-    return terms * constant(family._scales(size), u)[:, None]
+    return _unscaled(family, size, u) * constant(family._scales(size), u)[:, None]
 
 
 def outer(factors: Sequence[Tensor]) -> Tensor:
@@ -85,6 +85,15 @@ def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
     size = operator.shape[-1]
     lines = array.reshape(*array.shape[:-2], size**axis, size, -1)
     return (operator.unsqueeze(-3) @ lines).reshape(array.shape)
+
+
+def _unscaled(family: Family, size: int, u: Tensor) -> Tensor:
+    return torch.stack(list(family._terms(by_axis(u), size, None)), -2)
+
+
+def _scales(family: Family, size: int, u: Tensor) -> Tensor:
+    """The factor (size**d, 1) that each product of unscaled terms lacks."""
+    return outer([constant(family._scales(size), u)[:, None]] * u.shape[-1])
 
 
 def _fuses(u: Tensor, size: int, channels: int) -> bool:
@@ -115,26 +124,26 @@ def _sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor
     channels = 1 if values is None else values.shape[-1]
     result = None
     for rows in pieces(u.shape[-2], _rows(u, size, channels)):
-        v = None if values is None else values[..., rows, :].mT.contiguous()
+        v = None if values is None else by_axis(values[..., rows, :])
         if _rolls(u, channels) or (v is None and u.shape[-1] == 1):
             part = _rolled_sums(family, size, u[..., rows, :].mT, v)
         else:
-            first, *rest = matrix(family, size, u[..., rows, :]).unbind(-3)
+            first, *rest = _unscaled(family, size, u[..., rows, :]).unbind(-3)
             rest += [] if v is None else [v]
             part = (first @ outer(rest).mT).reshape(*u.shape[:-2], -1, channels)
         result = part if result is None else result + part
     assert result is not None
-    return result
+    return result * _scales(family, size, u)
 
 
 def _rolled_sums(family: Family, size: int, u: Tensor, v: Tensor | None) -> Tensor:
     """The sums on a line, for u (*batch, 1, n) and v (*batch, V, n)."""
-    scales, count = constant(family._scales(size), u)[:, None], u.shape[-1]
+    count = u.shape[-1]
     if not torch.compiler.is_compiling():
         terms = family._terms(u, size, v)
         if u.numel() <= _FEW:
-            return torch.stack(list(terms), -3).sum(-1) * scales
-        return torch.stack([term.sum(-1) for term in terms], -2) * scales
+            return torch.stack(list(terms), -3).sum(-1)
+        return torch.stack([term.sum(-1) for term in terms], -2)
     width = block_width(count)
     if missing := -count % width:
         pair = u, torch.ones_like(u) if v is None else v
@@ -145,14 +154,14 @@ def _rolled_sums(family: Family, size: int, u: Tensor, v: Tensor | None) -> Tens
     v = u.detach().clamp(1, 1) if v is None else v
     one = stored(v[..., :1].detach().clamp(1, 1))
     terms = family._terms(u * one, size, one)
-    return torch.stack([(stored(term) * v).sum(-1) for term in terms], -3).sum(-1) * scales
+    return torch.stack([(stored(term) * v).sum(-1) for term in terms], -3).sum(-1)
 
 
 def _series(family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:
-    channels = c.shape[-1]
+    channels, c = c.shape[-1], stored(c * _scales(family, size, u))
 
     def rolled(rows: slice) -> Tensor:
-        scaled = stored(c * constant(family._scales(size), u)[:, None])[..., None].unbind(-3)
+        scaled = c[..., None].unbind(-3)
         terms = family._terms(u[..., rows, :].mT, size, None)
         result = next(terms) * scaled[0]
         for k, term in enumerate(terms, start=1):
@@ -160,7 +169,7 @@ def _series(family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:
         return result.mT
 
     def stacked(rows: slice) -> Tensor:
-        first, *rest = matrix(family, size, u[..., rows, :]).unbind(-3)
+        first, *rest = _unscaled(family, size, u[..., rows, :]).unbind(-3)
         result = c.reshape(*c.shape[:-2], size, -1).mT @ first
         for factor in rest:
             result = (result.unflatten(-2, (size, -1)) * factor.unsqueeze(-2)).sum(-3)

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchmv._device import by_axis
 from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.pairs import Shape, flat
 from torchmv._law import Law
@@ -22,8 +23,8 @@ class Fit(ABC):
     leave out, are nodes themselves.
     """
 
-    # By dimension: the size to try first.
-    FIRST: ClassVar[dict[int, int]]
+    # By dimension: the plan to try first.
+    FIRST: ClassVar[dict[int, Plan]]
     shape: Shape
 
     def __init__(self, call: Call, plan: Plan) -> None:
@@ -132,7 +133,7 @@ class Fit(ABC):
 
 def extremes(law: Law, count: int) -> Box:
     """The lowest and the highest `count` values on each axis, (*batch, count, d), outmost first."""
-    x = law.particles.detach().mT
+    x = by_axis(law.particles.detach())
     both = torch.cat([-x, x], -2)
     if law.weights is not None:
         both = torch.where(law.weights.unsqueeze(-2) > 0, both, -math.inf)
@@ -150,7 +151,8 @@ def least_width(x: Tensor, tight: bool) -> float:
 
 
 def _outside(x: Tensor, box: Box) -> Tensor:
-    return ((x < box[0]) | (x > box[1])).any(-1, keepdim=True)
+    x = by_axis(x)
+    return ((x < box[0].mT) | (x > box[1].mT)).any(-2)[..., None]
 
 
 def _top(array: Tensor, count: int, filler: float) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchmv._arguments import each_axis
 from torchmv._bases.passes import outer
-from torchmv._device import by_rows, constant, pieces, tile
-from torchmv._interactions.call import Call
+from torchmv._device import by_axis, by_rows, constant, pieces, tile
+from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.fit import Box, Fit, least_width, product
 from torchmv._interactions.pairs import evaluate, flat, product_shape, widen
 from torchmv._law import Law
@@ -31,7 +31,7 @@ def periods_of(call: Call) -> tuple[float, ...]:
 class MeshFit(Fit):
     """`size` nodes an axis, one spacing apart in both boxes, or evenly round a period."""
 
-    FIRST: ClassVar = {1: 256, 2: 64, 3: 32}
+    FIRST: ClassVar = {1: Plan(256), 2: Plan(64), 3: Plan(32)}
 
     @staticmethod
     def sizes(call: Call) -> list[int]:
@@ -87,7 +87,7 @@ class MeshFit(Fit):
     def _stencils(self, x: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         """The nodes round each point and their weights, both (*batch, 4**d, n)."""
         size, taps = self.plan.size, torch.arange(4, device=x.device)[:, None]
-        u = ((x - origin) / self._spacing).mT.contiguous()
+        u = (by_axis(x) - origin.mT) / self._spacing.mT
         cell = u.detach().floor()
         s = u - cell
         # Lagrange's cubics through −1, 0, 1 and 2.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchmv._device import by_rows, pieces, tile, transformed
+from torchmv._device import by_axis, by_rows, pieces, tile, transformed
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 Shape = tuple[int, ...]
@@ -35,7 +35,7 @@ def evaluate(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     """k on all pairs of x (*batch, n, d) and y (*batch, m, d), of shape (*batch, n, m, *out)."""
     shape = (*x.shape[:-1], *y.shape[-2:])
     # With the coordinates outermost in memory, a kernel's sum over them is a fast one.
-    x, y = x.mT.contiguous().mT, y.mT.contiguous().mT
+    x, y = by_axis(x).mT, by_axis(y).mT
     return on_views(kernel, x.unsqueeze(-2).expand(shape), y.unsqueeze(-3).expand(shape))
 
 

@@ -23,9 +23,11 @@ def settle(call: Call, plan: Plan | None = None) -> tuple[Plan, Fit | None]:
     """Refine a plan, by default the first, until its estimated error meets the tolerance."""
     goal, rounding = _goal(call), 64 * torch.finfo(call.x.dtype).eps
     if plan is None:
-        method, dim = call.interaction._method, call.x.shape[-1]
-        size = max(s for s in method.sizes(call) if s <= method.FIRST[dim])
-        plan = _or_all_pairs(call, Plan(size))
+        method = call.interaction._method
+        first = method.FIRST[call.x.shape[-1]]
+        size = max(s for s in method.sizes(call) if s <= first.size)
+        strays = first.strays and min(first.strays, _stray_counts(call)[-1])
+        plan = _or_all_pairs(call, Plan(size, strays))
     best: tuple[float, Fit] | None = None
     while (fit := fitted(call, plan)) is not None:
         error = _gauge(call, fit)
@@ -108,12 +110,16 @@ def _or_all_pairs(call: Call, plan: Plan) -> Plan:
     return ALL_PAIRS if pairs <= nodes else plan
 
 
+def _stray_counts(call: Call) -> list[int]:
+    fewest = min(_sizes(call, min))
+    return [0, *(count for count in _STRAYS if 16 * count <= fewest)]
+
+
 def _strays(call: Call) -> int:
     """The fewest strays that leave the boxes at most twice as wide as the most would."""
     needed = 0
     laws = [call.law] if call.targets is call.law else [call.targets, call.law]
-    fewest = min(_sizes(call, min))
-    counts = [0, *(count for count in _STRAYS if 16 * count <= fewest)]
+    counts = _stray_counts(call)
     for law in laws:
         low, high = extremes(law, counts[-1] + 1)
         widths = (high - low).unbind(-2)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchmv._bases import Chebyshev
 from torchmv._bases.passes import along, matrix, series, summary
-from torchmv._device import constant
-from torchmv._interactions.call import Call
+from torchmv._device import by_axis, constant
+from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.fit import Box, Fit, least_width, product
 from torchmv._interactions.pairs import contract, evaluate, flat
 from torchmv._law import Law
@@ -33,7 +33,7 @@ class _Frame:
         self._rules: dict[int, tuple[Tensor, Tensor]] = {}
 
     def standard(self, x: Tensor) -> Tensor:
-        return (x - self.centre).div_(self.half)
+        return (by_axis(x) - self.centre.mT).div_(self.half.mT).mT
 
     def rule(self, size: int) -> tuple[Tensor, Tensor]:
         """The nodes (*batch, size**d, d), and for each axis the map from moments to masses."""
@@ -58,7 +58,8 @@ class _Frame:
 class PolynomialFit(Fit):
     """k(x, y) ≈ Σ L_a(x) k(ξ_a, η_b) L_b(y), for the Lagrange polynomials L of the nodes."""
 
-    FIRST: ClassVar = {1: 21, 2: 19, 3: 11}
+    # In space, where the cost is size⁶, even the narrowing by a few strays pays.
+    FIRST: ClassVar = {1: Plan(19), 2: Plan(17), 3: Plan(13, strays=32)}
 
     @staticmethod
     def sizes(call: Call) -> list[int]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmv._device import constant, pieces, tile
+from torchmv._device import by_axis, constant, pieces, tile
 from torchmv._interactions.call import Call
 from torchmv._interactions.pairs import contract, evaluate, flat
 from torchmv._law import Law
@@ -63,8 +63,8 @@ def _take(array: Tensor, rows: Tensor | None) -> Tensor:
 def _remoteness(x: Tensor) -> Tensor:
     """How far each point lies from the middle of its cloud, (*batch, n)."""
     middle = x[..., :: -(-x.shape[-2] // THIN), :].mean(-2, keepdim=True)
-    distances = (x - middle).abs_()
-    return distances[..., 0] if x.shape[-1] == 1 else distances.mT.contiguous().amax(-2)
+    distances = (by_axis(x) - middle.mT).abs_()
+    return distances[..., 0, :] if x.shape[-1] == 1 else distances.amax(-2)
 
 
 def _thinned(law: Law, blocks: int) -> tuple[Tensor | None, Law]:
