@@ -22,7 +22,7 @@ def attraction(x, y):
 
 
 def all_pairs(kernel, x, y, weights=None, values=None):
-    """The field from one N × N array, and the RMS size of the kernel. It shares no code with ours."""
+    """The field from one N × N array, and the kernel's RMS. It shares no code with ours."""
     k = kernel(*torch.broadcast_tensors(x[..., :, None, :], y[..., None, :, :])).to(x.dtype)
     weights = torch.ones_like(y[..., 0]) if weights is None else weights
     weights = (weights / weights.sum(-1, keepdim=True))[..., None, :]

@@ -28,7 +28,8 @@ def surface(module):
             ours = [base for base in item.__mro__ if base.__module__.startswith("torchmv")]
             built = any("__init__" in vars(base) for base in ours)
             yield path + (signature(item.__init__) if built else "")
-            members = {key for base in ours for key in vars(base) if key[0] != "_"}
+            unlisted = [base for base in ours if base is item or base.__name__ not in mv.__all__]
+            members = {key for base in unlisted for key in vars(base) if key[0] != "_"}
             if dataclasses.is_dataclass(item):
                 members -= {field.name for field in dataclasses.fields(item)}
             for key in sorted(members):

@@ -136,7 +136,7 @@ def _centred(law: Law) -> Hermite:
             f"A cloud with deviations {scale.tolist()} has no density. Keep the coordinates that "
             "vary with law.map, or give a basis."
         )
-    return Hermite(None, centre.tolist(), scale.tolist())
+    return Hermite(None, tuple(centre.tolist()), tuple(scale.tolist()))
 
 
 def _best(law: Law, basis: Basis) -> Density:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import cloud, fits, widened
-from torchmv._device import by_axis, peak, running, stored, total
+from torchmv._device import by_axis, peak, running
+from torchmv._fusion import stored, total
 from torchmv._share import Share
 
 

@@ -11,7 +11,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torchmv._device import by_rows, stored, tile
+from torchmv._device import by_rows, tile
+from torchmv._fusion import stored
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmv._arguments import PerAxis, each_axis, interval, per_axis
 from torchmv._bases.basis import Basis, Numbers, midpoints
-from torchmv._device import fma
+from torchmv._fusion import fma
 
 
 @dataclass(frozen=True)

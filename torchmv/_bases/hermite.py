@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmv._arguments import PerAxis, each_axis, per_axis, positive
 from torchmv._bases.basis import HIGHEST, Basis, Numbers, midpoints
 from torchmv._bases.passes import matrix
-from torchmv._device import exp, fma
+from torchmv._fusion import exp, fma
 
 # Up to this many functions, all are negligible wherever the first one underflows.
 _SHORT = 25

@@ -12,18 +12,8 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchmv._device import (
-    block_width,
-    by_axis,
-    by_rows,
-    compiled,
-    constant,
-    packed,
-    pieces,
-    stored,
-    tile,
-    transformed,
-)
+from torchmv._device import by_axis, by_rows, constant, pieces, tile, transformed
+from torchmv._fusion import block_width, compiled, packed, stored
 from torchmv._law import Law
 
 # A subclass of Basis.

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchmv._arguments import each_axis, function, number, per_axis
 from torchmv._device import constant
+from torchmv._interactions.approximation import Approximation
 from torchmv._interactions.call import Call
-from torchmv._interactions.interaction import Approximation
 from torchmv._interactions.mesh import MeshFit
 
 

@@ -9,9 +9,10 @@ from torchmv._bases import Basis
 from torchmv._bases.passes import UNROLLED
 from torchmv._density import require_room
 from torchmv._device import by_rows, tile
+from torchmv._interactions.approximation import Approximation
 from torchmv._interactions.call import Call
 from torchmv._interactions.direct import EXAMPLE
-from torchmv._interactions.interaction import TRACED, Approximation
+from torchmv._interactions.interaction import TRACED
 from torchmv._interactions.pairs import Kernel, checked, contract
 
 

@@ -69,7 +69,7 @@ class MeshFit(Fit):
         if any(self._wraps):
             lengths = constant(periods, width)
             self._spacing = torch.where(lengths.isfinite(), lengths / size, self._spacing)
-            self._origins = tuple(low * lengths.isinf() for low in self._origins)
+            self._origins = target[0] * lengths.isinf(), source[0] * lengths.isinf()
 
     def _box(self, call: Call, law: Law) -> Box:
         low, high = super()._box(call, law)

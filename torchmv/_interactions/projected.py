@@ -9,9 +9,10 @@ from torchmv._bases import Basis
 from torchmv._density import require_room
 from torchmv._device import constant
 from torchmv._interactions import expansion
+from torchmv._interactions.approximation import Approximation
 from torchmv._interactions.call import Call
 from torchmv._interactions.direct import EXAMPLE
-from torchmv._interactions.interaction import TRACED, Approximation
+from torchmv._interactions.interaction import TRACED
 from torchmv._interactions.pairs import Kernel
 from torchmv._interactions.polynomial import PolynomialFit
 

@@ -1,12 +1,13 @@
 """The whole step, noise included, as one compiled graph."""
 
-import warnings
 from itertools import chain
 
 import torch
 from torch import Tensor
 
-from torchmv._device import compiled, packed, transformed
+from torchmv._device import transformed
+from torchmv._errors import warn
+from torchmv._fusion import compiled, packed
 from torchmv._interactions.interaction import Interaction
 from torchmv._law import Law
 from torchmv._sde import SDE
@@ -94,7 +95,7 @@ class CompiledStepper(Stepper):
         self.compiled = False
         self.scope.detours.clear()
         message = f"The solve runs eagerly: {cause}. Pass compile=False to silence this."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message)
 
     def _spare(self, like: Tensor) -> Tensor:
         """Room for a state, if possible where an earlier one was that nothing refers to any more.

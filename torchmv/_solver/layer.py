@@ -4,9 +4,9 @@ from torch import Tensor, nn
 
 from torchmv._arguments import cloud, flag, widened
 from torchmv._sde import SDE
+from torchmv._solver.entry import Compile, solve
 from torchmv._solver.grid import Grid
 from torchmv._solver.problem import check_settings
-from torchmv._solver.solve import Compile, solve
 
 
 class MeanFieldLayer(nn.Module):

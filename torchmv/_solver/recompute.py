@@ -114,7 +114,8 @@ class Tape:
         return [sum((wanted[i] for i in at_start if i in wanted), flow), *totals]
 
     def _replay(self, x: Tensor, index: int) -> tuple[Tensor, dict[int, Tensor]]:
-        stepper, saved = self._stepper, {}
+        stepper = self._stepper
+        saved: dict[int, Tensor] = {}
         with torch.enable_grad(), torch.autocast(*self._autocast, cache_enabled=False):
             for step in self._steps[index * self._stride :][: self._stride]:
                 stepper.scope.plans = dict(self._plans[step])

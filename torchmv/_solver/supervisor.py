@@ -1,7 +1,6 @@
 """The checks between steps: of finite particles, of adaptive plans, and of the true error."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmv._device import full_precision, peak
-from torchmv._errors import AccuracyWarning, BlowUpError
+from torchmv._errors import AccuracyWarning, BlowUpError, warn
 from torchmv._interactions import planning, probes
 from torchmv._interactions.call import Call, Plan, Scope
 from torchmv._solver.problem import Problem
@@ -103,7 +102,7 @@ class Supervisor:
             if error > call.interaction._warns_above() and not self.warned:
                 self.warned, when = True, f" at t = {self.problem.grid.time(step):.6g}"
                 message = call.interaction._complaint(call, error, when)
-                warnings.warn(message, AccuracyWarning, stacklevel=2)
+                warn(message, AccuracyWarning)
         return True
 
     def _interval(self, compiled: bool) -> int:

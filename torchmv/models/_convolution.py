@@ -8,10 +8,11 @@ from torch import Tensor
 from torchmv._bases import Hermite
 from torchmv._bases.hermite import cutoff, flushed_exp
 from torchmv._bases.passes import UNROLLED
-from torchmv._device import by_rows, constant, fma, stored, tile
+from torchmv._device import by_rows, constant, tile
+from torchmv._fusion import fma, stored
 from torchmv._interactions import expansion
+from torchmv._interactions.approximation import Approximation
 from torchmv._interactions.call import Call
-from torchmv._interactions.interaction import Approximation
 from torchmv._law import Law
 from torchmv._sde import SDE, like
 from torchmv.models._parameters import Scalar, hold_scalar

@@ -1,6 +1,5 @@
 """The entry to the solver."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import flag, whole
-from torchmv._device import transformed, untraced
+from torchmv._device import transformed
+from torchmv._errors import warn
+from torchmv._fusion import untraced
 from torchmv._sde import SDE
 from torchmv._solver import record
 from torchmv._solver.callbacks import Callback
@@ -116,7 +117,7 @@ def solve(
 
 
 def _callbacks(callbacks: Any) -> list[Callback]:
-    found = list(callbacks) if isinstance(callbacks, Iterable) else [None]
+    found: list[Any] = list(callbacks) if isinstance(callbacks, Iterable) else [None]
     if not all(isinstance(callback, Callback) for callback in found):
         raise TypeError(f"callbacks must be a list of instances of mv.Callback, got {callbacks!r}.")
     for callback in found:
@@ -129,7 +130,7 @@ def _still_ahead(times: list[float], problem: Problem) -> list[float]:
     ahead = [t for t in times if t >= now - problem.grid.slack(t)]
     if len(ahead) < len(times):
         message = f"The solve resumes at t = {now:g}, so ts and xs lack the earlier save times."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message)
     return ahead
 
 
