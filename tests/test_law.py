@@ -31,7 +31,7 @@ def test_whole_weights_are_repeated_particles_whatever_the_padding_holds(counts)
         ((torch.zeros(3, 1, dtype=torch.long),), "int64"),
         ((torch.zeros(3, 1), torch.ones(2)), r"\(3,\).*\(2,\)"),
         ((torch.zeros(2, 1), torch.tensor([1.0, -1.0])), "-1"),
-        ((torch.zeros(2, 1), torch.zeros(2)), "positive"),
+        ((torch.zeros(2, 1), torch.zeros(2)), "positive.*system 0"),
     ],
 )
 def test_bad_laws_are_refused(arguments, message):

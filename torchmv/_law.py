@@ -96,12 +96,11 @@ class Law:
         mass = self.particles.new_full((), 1 / self._share.total)
         return mass.expand(self.particles.shape[:-1])
 
-    def _sizes(self) -> tuple[int, int]:
-        """The fewest and the most particles in a system, padding apart. Waits for the device."""
+    def _count(self) -> int:
+        """The most particles in a system, padding apart. Waits for the device."""
         if self.weights is None:
-            return self._share.total, self._share.total
-        counts = self._share.sum((self.weights > 0).sum(-1))
-        return -int(peak(-counts)), int(peak(counts))
+            return self._share.total
+        return int(peak(self._share.sum((self.weights > 0).sum(-1))))
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
         """The corners of the smallest box round each system, each (*batch, 1, d)."""
@@ -138,10 +137,15 @@ class Law:
         if running.scope is None and not torch.compiler.is_compiling():
             faults = torch.stack([~valid.all(), ~weights.any(-1).all(), ~weights.all()])
             invalid, massless, self._padded = (bool(peak(f)) for f in self._share.max(faults.int()))
-            if invalid or massless:
+            if invalid:
                 raise ValueError(
-                    "weights must be finite and at least 0, and every system needs a positive one "
-                    f"(on each rank); these lie between {-peak(-weights)} and {peak(weights)}."
+                    "weights must be finite and at least 0; these lie between "
+                    f"{-peak(-weights)} and {peak(weights)}."
+                )
+            if massless:
+                raise ValueError(
+                    "Every system needs a positive weight (on each rank), but those of system "
+                    f"{int(peak(weights.amax(-1).flatten().argmin()))} are all 0. Leave it out."
                 )
         # Where no check may wait for the device, a bad weight shows as NaN.
         weights = torch.where(valid, weights * (weights > 0), torch.nan)

@@ -1,5 +1,6 @@
 """Equations."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -27,14 +28,15 @@ class SDE(nn.Module):
         common_noise_dim: The same for W⁰, which all particles of a system share.
         boundary: `Periodic`, `Reflecting` or None.
         dim: The dimension that the state must have, or None for any.
-        period: The period of a state that is an angle and is left unwrapped, for monitoring.
+        period: The period of a state that is an angle and is left unwrapped, for monitoring:
+            a number, or one for each axis, with inf for an axis that is no angle.
     """
 
     noise_dim: int | None = None
     common_noise_dim: int | None = None
     boundary: Boundary | None = None
     dim: int | None = None
-    period: float | None = None
+    period: float | Sequence[float] | None = None
 
     def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
         """The coefficient of dt, of x's shape."""

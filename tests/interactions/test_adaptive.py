@@ -152,7 +152,7 @@ def test_a_weightless_particle_beside_the_cloud_gets_its_own_field():
     y = torch.cat([cloud(2000, 1), torch.tensor([[5.0], [-4.5]])])
     weights = (torch.arange(2002) < 2000).double()
     found = mv.Projected(attraction)(y, mv.Law(y, weights))[-2:]
-    torch.testing.assert_close(found, all_pairs(attraction, y[-2:], y[:2000])[0])
+    torch.testing.assert_close(found, all_pairs(attraction, y[-2:], y[:2000])[0], atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("method", METHODS)

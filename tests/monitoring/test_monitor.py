@@ -90,6 +90,18 @@ def test_the_curves_are_right_and_on_disk_while_the_run_goes(tmp_path, kind):
     assert monitor.metrics == pytest.approx({tag: curve[-1][1] for tag, curve in found.items()})
 
 
+def test_a_sweep_has_a_curve_for_each_system_and_only_angles_an_order_parameter():
+    sde = Pulled(sigma=0.0)
+    sde.period = [2 * math.pi, math.inf]
+    monitor = mv.Monitor([], observables={"angle": lambda state: state.law.mean()[..., 0]})
+    run(monitor, sde=sde, x0=torch.tensor([0.0, 3.0])[:, None, None].expand(2, 5, 2))
+    found = {
+        tag: value for tag, value in monitor.metrics.items() if "angle" in tag or "_par" in tag
+    }
+    angles = {"observables/angle": 1.5, "observables/angle/0": 0, "observables/angle/1": 3}
+    assert found == pytest.approx(angles | {"moments/order_parameter_0": 1})
+
+
 def test_a_wrong_reference_shows_as_its_distance():
     monitor = mv.Monitor(Notebook(), reference=lambda t, points: reference(t, points - 1))
     run(monitor, x0=cloud(20_000, 1), t1=0.1)

@@ -1,5 +1,7 @@
 """What a GPU needs, as far as that can be tested without one."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 from support import INTERACTIONS, cloud
@@ -57,8 +59,10 @@ def test_a_step_between_checks_never_waits_and_nothing_is_float64(name, scheme, 
 @pytest.mark.parametrize(("name", "scheme"), CASES)
 def test_every_tensor_stays_on_the_inputs_device(name, scheme):
     INTERACTIONS[name]()
-    with FakeTensorMode():
-        x0 = torch.empty(2, 5000, 1, device="cuda")
+    # A build without CUDA cannot index a fake CUDA tensor.
+    fake = torch.backends.cuda.is_built()
+    with FakeTensorMode() if fake else nullcontext():
+        x0 = torch.empty(2, 5000, 1, device="cuda" if fake else "meta")
         solution = run(name, scheme, x0, save_at=[0.005])
     assert {solution.x.device, solution.xs.device, solution.ts.device} == {x0.device}
 

@@ -1,6 +1,7 @@
 """Interactions whose error is measured against exact sums."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torchmv._arguments import flag, positive
 from torchmv._device import full_precision
 from torchmv._errors import AccuracyWarning, warn
 from torchmv._interactions import planning, probes
-from torchmv._interactions.call import Call
+from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.interaction import Interaction
 from torchmv._law import Law
 
@@ -84,12 +85,16 @@ class Approximation(Interaction):
         quick = large and self._thins(call)
         if quick and (error := probes.measure(call, count, quick=True)) <= self.tol:
             return error, False
+
+        def judge(plan: Plan) -> float:
+            return probes.measure(replace(call, plan=plan), count)
+
         while (error := probes.measure(call, count, field=field)) > self.tol:
             if not refine or call.plan is None or not call.plan.size:
                 break
             fit = call.fit or planning.fitted(call, call.plan)
             assert fit is not None
-            if (finer := planning.refined(call, fit, 2 * error / self.tol)) is None:
+            if (finer := planning.refined(call, fit, error, judge)) is None:
                 break
             call.plan, call.fit, field = finer._replace(least=max(finer.size, 1)), None, None
         return error, large

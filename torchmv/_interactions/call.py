@@ -19,8 +19,8 @@ class Plan(NamedTuple):
     size: int
     # Particles at each end of each axis that stay outside the box, as nodes of their own.
     strays: int = 0
-    # Whether the box may be too thin for good gradients, which a tiny length scale needs.
-    tight: bool = False
+    # How often the least width of a box has been divided, for a kernel of a tiny length scale.
+    zoom: int = 0
     # The size below which exact sums have contradicted the estimated error.
     least: int = 0
 
@@ -90,11 +90,16 @@ class Call:
         share = self.law._share
         return self.sums(self.x, share.join(self.y, -2), share.join(self.masses(), -2))
 
-    def value_size(self) -> Tensor | float:
-        """The mean square of the values' components, (*batch,)."""
-        if (values := self.values) is None:
-            return 1.0
-        return self.law.mean(lambda _: values.square().mean(-1))[..., 0]
+    def units(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        """Sizes (*batch, 1, 1) of a field (*batch, n, C) and of its kernel, by which to divide
+        them so that their squares stay within the dtype's range.
+        """
+        unit = self._largest(field)
+        return unit, unit if self.values is None else unit / self._largest(self.values)
+
+    def _largest(self, array: Tensor) -> Tensor:
+        largest = self.law._share.max(array.abs().amax((-2, -1), keepdim=True))
+        return torch.where(largest > 1e-35, largest, 1)
 
     def worst(self, array: Tensor) -> float:
         """The largest entry on any rank, with NaN as infinity. Waits for the device."""
@@ -102,8 +107,11 @@ class Call:
         return peak(self.law._share.max(array.max()))
 
     def relative(self, error: Tensor, kernel: Tensor) -> float:
-        """The error that `tol` bounds, from the mean squares (*batch,) of error and kernel."""
-        ratio = error / (kernel * self.value_size())
+        """The error that `tol` bounds, from mean squares (*batch,) that are in `units`."""
+        if self.values is not None:
+            squares = (self.values / self._largest(self.values)).square().mean(-1)
+            kernel = kernel * self.law.mean(lambda _: squares)[..., 0]
+        ratio = error / kernel
         return self.worst(torch.where(error == 0, 0, ratio)) ** 0.5
 
 

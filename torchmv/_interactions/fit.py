@@ -14,6 +14,8 @@ from torchmv._law import Law
 
 # The corners of each system's box, each (*batch, 1, d).
 Box = tuple[Tensor, Tensor]
+# A system has at least this many particles for each stray at one end of an axis.
+CROWD = 16
 
 
 class Fit(ABC):
@@ -25,6 +27,8 @@ class Fit(ABC):
 
     # By dimension: the plan to try first.
     FIRST: ClassVar[dict[int, Plan]]
+    # And the size for a kernel that is 0 everywhere, which tells nothing of its gradients' needs.
+    GENEROUS: ClassVar[dict[int, int]]
     shape: Shape
 
     def __init__(self, call: Call, plan: Plan) -> None:
@@ -62,8 +66,8 @@ class Fit(ABC):
         return field.reshape(*x.shape[:-1], *self.shape)
 
     def is_thin(self, call: Call) -> bool:
-        """Whether some box was widened to `least_width`."""
-        floor = least_width(call.x, tight=False)
+        """Whether some box was widened to the floor."""
+        floor = self._floor(call.x)
         return any(call.worst(high - low < floor) for low, high in self._boxes)
 
     @staticmethod
@@ -109,6 +113,9 @@ class Fit(ABC):
     def _gather(self, x: Tensor, fused: bool = False) -> Tensor:
         """Interpolate, to (*batch, n, C)."""
 
+    def _floor(self, like: Tensor) -> float:
+        return least_width(like, self.plan.zoom)
+
     def _box(self, call: Call, law: Law) -> Box:
         if not self.plan.strays:
             return law._bounds()
@@ -140,14 +147,16 @@ def extremes(law: Law, count: int) -> Box:
     best = _top(both, count, -math.inf)[0]
     if law._share.group is not None:
         best = law._share.evenly(count).join(best, -1).topk(count).values
+    if law.weights is not None:  # A small system in a padded batch has fewer to spare.
+        spare = law._share.sum((law.weights > 0).sum(-1))[..., None, None] // CROWD
+        best = best.take_along_dim(torch.arange(count, device=x.device).minimum(spare), -1)
     low, high = best.mT.chunk(2, -1)
     return -low, high
 
 
-def least_width(x: Tensor, tight: bool) -> float:
+def least_width(x: Tensor, zoom: int) -> float:
     """The width of the box round a point mass. A slope across a thinner one is mostly rounding."""
-    info = torch.finfo(x.dtype)
-    return info.tiny**0.5 if tight else 2 * info.eps ** (1 / 3)
+    return 2 * torch.finfo(x.dtype).eps ** (1 / 3) / 16**zoom
 
 
 def _outside(x: Tensor, box: Box) -> Tensor:

@@ -11,7 +11,7 @@ from torchmv._arguments import each_axis
 from torchmv._bases.passes import outer
 from torchmv._device import by_axis, by_rows, constant, pieces, tile
 from torchmv._interactions.call import Call, Plan
-from torchmv._interactions.fit import Box, Fit, least_width, product
+from torchmv._interactions.fit import Box, Fit, product
 from torchmv._interactions.pairs import evaluate, flat, product_shape, widen
 from torchmv._law import Law
 
@@ -32,6 +32,7 @@ class MeshFit(Fit):
     """`size` nodes an axis, one spacing apart in both boxes, or evenly round a period."""
 
     FIRST: ClassVar = {1: Plan(256), 2: Plan(64), 3: Plan(32)}
+    GENEROUS: ClassVar = {1: 2048, 2: 256, 3: 64}
 
     @staticmethod
     def sizes(call: Call) -> list[int]:
@@ -50,26 +51,34 @@ class MeshFit(Fit):
     def gauge(self, call: Call) -> float:
         """Half the distance to the field from a grid twice as coarse."""
         coarse = MeshFit(call, self.plan._replace(size=self.plan.size // 2))
-        gap = flat(self(call) - coarse(call), call.x.ndim - 1).square().mean(-1) / 4
-        plain = replace(call, values=None, value_shape=())
+        axes, plain = call.x.ndim - 1, replace(call, values=None, value_shape=())
+        fields = torch.stack([flat(self(call), axes), flat(coarse(call), axes)])
+        unit, kernel_unit = call.units(fields.abs().amax(0))
+        gap = ((fields[0] - fields[1]) / unit).square().mean(-1) / 4
+        table = (flat(coarse._table(call), axes) / kernel_unit).square().mean(-1, keepdim=True)
         masses = coarse._spread(plain, coarse._inner(call.law, coarse._boxes[1]))
-        nodal = coarse._convolve(plain, coarse._table(call).square(), masses)
-        coarse._keep(flat(nodal, call.x.ndim - 1).mean(-1, keepdim=True))
+        coarse._keep(coarse._convolve(plain, table, masses))
         squares = coarse._gather(coarse._inner(call.targets, coarse._boxes[0]).particles)
         means = call.targets.mean(lambda _: torch.stack([gap, squares[..., 0]], -1))[..., 0, :]
-        return call.relative(means[..., 0], means[..., 1].abs())
+        # On a point mass an odd profile is 0, so its size on the grid stands in.
+        point = (self._boxes[1][0] == self._boxes[1][1]).flatten(-2).all(-1)
+        return call.relative(means[..., 0], means[..., 1].abs() + point * table.mean((-2, -1)))
 
     def _place(self, call: Call, target: Box, source: Box) -> None:
         size, periods = self.plan.size, periods_of(call)
         self._wraps = [math.isfinite(period) for period in periods]
         width = torch.maximum(target[1] - target[0], source[1] - source[0])
         # One node lies below the box, and two above, for the stencils at its ends.
-        self._spacing = width.clamp(min=least_width(width, self.plan.tight)) / (size - 4)
+        self._spacing = width.clamp(min=self._floor(width)) / (size - 4)
         self._origins = target[0], source[0]
         if any(self._wraps):
             lengths = constant(periods, width)
             self._spacing = torch.where(lengths.isfinite(), lengths / size, self._spacing)
             self._origins = target[0] * lengths.isinf(), source[0] * lengths.isinf()
+
+    def _floor(self, like: Tensor) -> float:
+        # Slopes are taken across one spacing.
+        return super()._floor(like) * self.plan.size / 8
 
     def _box(self, call: Call, law: Law) -> Box:
         low, high = super()._box(call, law)

@@ -41,7 +41,15 @@ def evaluate(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
 
 def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     """k on two views (*batch, n, m, d)."""
-    return checked("The kernel", kernel(x, y), x.shape[:-1], x, "one value a pair")
+    try:
+        result = kernel(x, y)
+    except RuntimeError as error:
+        error.add_note(
+            f"The kernel got points (*batch, n, m, d) = {tuple(x.shape)}. A parameter with one "
+            "value a system has shape (*batch, 1, 1, 1) there."
+        )
+        raise
+    return checked("The kernel", result, x.shape[:-1], x, "one value a pair")
 
 
 def flat(array: Tensor, axes: int) -> Tensor:
@@ -84,11 +92,18 @@ def contract(k: Tensor, masses: Tensor, values: Shape) -> Tensor:
     return table[..., i, j]
 
 
+def mean_square(k: Tensor, unit: Tensor, weights: Tensor) -> Tensor:
+    """Σ_j w_j (k_ij / unit)², averaged over components: (*batch, n) for w (*batch, m, 1)."""
+    squares = (flat(k, weights.ndim) / unit[..., None]).square_()
+    return contract(squares, weights, ()).mean(-1)
+
+
 def pair_sums(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor, values: Shape) -> Tensor:
     """Σ_j k(x_i, y_j) m_j, of shape (*batch, n, *out), a tile of pairs at a time."""
     systems, n, m = x.shape[:-2].numel(), x.shape[-2], y.shape[-2]
     room = max(1024, 2 * tile(x) // systems)
-    width = min(m, max(room // min(n, 32), 32))
+    # A longer product of matrices would lose digits in float32.
+    width = min(m, max(room // min(n, 32), 32), 2048)
 
     def block(x: Tensor) -> Tensor:
         result = None

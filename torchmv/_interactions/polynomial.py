@@ -11,7 +11,7 @@ from torchmv._bases.passes import along, matrix, series, summary
 from torchmv._device import by_axis, constant
 from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.fit import Box, Fit, least_width, product
-from torchmv._interactions.pairs import contract, evaluate, flat
+from torchmv._interactions.pairs import contract, evaluate, flat, mean_square
 from torchmv._law import Law
 
 # Odd, so that a symmetric field's last term is not one that vanishes.
@@ -24,12 +24,12 @@ _POINTS = 96
 class _Frame:
     """The map from a box to the standard cube, and the nodes in it."""
 
-    def __init__(self, box: Box, size: int, tight: bool) -> None:
+    def __init__(self, box: Box, size: int, zoom: int) -> None:
         low, high = box
         self.centre = (low + high) / 2
         # Far from the origin, the outer nodes must still round to different numbers.
         grain = self.centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
-        self.half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, tight)) / 2
+        self.half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, zoom)) / 2
         self._rules: dict[int, tuple[Tensor, Tensor]] = {}
 
     def standard(self, x: Tensor) -> Tensor:
@@ -60,6 +60,7 @@ class PolynomialFit(Fit):
 
     # In space, where the cost is size⁶, even the narrowing by a few strays pays.
     FIRST: ClassVar = {1: Plan(19), 2: Plan(17), 3: Plan(13, strays=32)}
+    GENEROUS: ClassVar = {1: 105, 2: 39, 3: 19}
 
     @staticmethod
     def sizes(call: Call) -> list[int]:
@@ -98,17 +99,18 @@ class PolynomialFit(Fit):
         same = flat(call.sums(x, self._nodes(target=False), self._masses), axes)
         k = evaluate(call.interaction.kernel, x, source.rule(finer)[0])
         other = flat(contract(k, fine, call.value_shape), axes)
-        squares = flat(contract(k * k, plain, ()), axes).mean((-2, -1)).abs()
         found = self._gather(x)
         if self._extra is not None:
             found = found - flat(call.sums(x, *self._extra), axes)
-        errors = (found - same).square() + (same - other).square()
+        unit, kernel_unit = call.units(torch.cat([found, same, other], -1))
+        errors = ((found - same) / unit).square() + ((same - other) / unit).square()
+        squares = mean_square(k, kernel_unit, plain).mean(-1).abs()
         return call.relative(errors.mean((-2, -1)), squares)
 
     def _place(self, call: Call, target: Box, source: Box) -> None:
-        size, tight = self.plan.size, self.plan.tight
-        self._source = _Frame(source, size, tight)
-        self._target = self._source if target is source else _Frame(target, size, tight)
+        size, zoom = self.plan.size, self.plan.zoom
+        self._source = _Frame(source, size, zoom)
+        self._target = self._source if target is source else _Frame(target, size, zoom)
 
     def _nodes(self, target: bool) -> Tensor:
         return (self._target if target else self._source).rule(self.plan.size)[0]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmv._device import by_axis, constant, pieces, tile
 from torchmv._interactions.call import Call
-from torchmv._interactions.pairs import contract, evaluate, flat
+from torchmv._interactions.pairs import contract, evaluate, flat, mean_square
 from torchmv._law import Law
 
 # A thinned cloud keeps two particles from each of this many blocks.
@@ -37,23 +37,32 @@ def measure(call: Call, count: int, *, quick: bool = False, field: Tensor | None
     count = max(4, count // len(share.counts))
     chosen, weights = _strata(targets, count)
     ranks = share.evenly(count)
-    exact, squares = _exact(call, ranks.join(_take(targets.particles, chosen), -2))
-    errors = (ranks.join(_take(field, chosen), -2) - exact).square().mean(-1)
+    x, found = (ranks.join(_take(array, chosen), -2) for array in (targets.particles, field))
+    unit, kernel_unit = call.units(found)
+    exact, squares = _exact(call, x, kernel_unit)
     weights = ranks.join(weights, -1)
-    return call.relative((errors * weights).sum(-1), (squares * weights).sum(-1))
+    errors, size = (((found - exact) / unit).square().mean(-1) * weights).sum(-1), squares * weights
+    if call.worst(vanishes := (size == 0).all(-1, keepdim=True)):
+        # An odd kernel is 0 on a point mass. Its size a short way off stands in.
+        nearby = _exact(call, x + 0.01 * x.abs().clamp(min=1), kernel_unit)[1]
+        size = torch.where(vanishes, nearby.nan_to_num(0) * weights, size)
+    return call.relative(errors, size.sum(-1))
 
 
-def _exact(call: Call, x: Tensor) -> tuple[Tensor, Tensor]:
+def _exact(call: Call, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     """The field (*batch, n, C) at x, and the kernel's mean square (*batch, n) there."""
     y, axes = call.y, x.ndim - 1
-    field = squares = x.new_zeros(())
-    for columns in pieces(y.shape[-2], max(64, 2 * tile(x) // x.shape[:-1].numel())):
+    fields, squares = [], x.new_zeros(())
+    width = min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
+    for columns in pieces(y.shape[-2], width):
         k = evaluate(call.interaction.kernel, x, y[..., columns, :])
         weights = call.law._masses()[..., columns, None]
         masses = weights if call.values is None else weights * call.values[..., columns, :]
-        field = field + flat(contract(k, masses, call.value_shape), axes)
-        squares = squares + flat(contract(k * k, weights, ()), axes).mean(-1)
-    return call.law._share.sum(field), call.law._share.sum(squares)
+        fields.append(flat(contract(k, masses, call.value_shape), axes))
+        if len(fields) > 64:  # In stages, a long sum keeps its digits.
+            fields = [torch.stack(fields).sum(0)]
+        squares = squares + mean_square(k, unit, weights)
+    return call.law._share.sum(torch.stack(fields).sum(0)), call.law._share.sum(squares)
 
 
 def _take(array: Tensor, rows: Tensor | None) -> Tensor:

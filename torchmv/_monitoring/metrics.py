@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmv._arguments import each_axis
+from torchmv._arguments import each_axis, number, per_axis
 from torchmv._bases import Basis, Fourier
 from torchmv._boundaries import Periodic
 from torchmv._density import Density, density
@@ -39,7 +39,8 @@ def order_parameter(law: Law, axis: int, period: float) -> Tensor:
 def circles_of(sde: SDE, dim: int) -> Circles:
     """Where each of the `dim` coordinates of a model wraps round."""
     if not isinstance(sde.boundary, Periodic):
-        return [None if sde.period is None else (-sde.period / 2, sde.period / 2)] * dim
+        period = math.inf if sde.period is None else per_axis("period", sde.period, number)
+        return [(-p / 2, p / 2) if p < math.inf else None for p in each_axis("period", period, dim)]
     lows, highs = each_axis("low", sde.boundary.low, dim), each_axis("high", sde.boundary.high, dim)
     ends = zip(lows, highs, strict=True)
     return [(low, high) if math.isfinite(high - low) else None for low, high in ends]

@@ -185,7 +185,7 @@ class Monitor(Callback):
             particles = law._share.total * state.x.shape[:-2].numel()
             values["run/particle_steps_per_second"] = particles * steps / seconds
         for name, observable in self._observables.items():
-            values[f"observables/{name}"] = _number(name, observable(state), state)
+            values |= _curves(name, observable(state), state)
         return values
 
     def _density(self, state: State) -> tuple[dict[str, float], Density | None]:
@@ -247,8 +247,8 @@ def _named(name: str, value: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(value or {})
 
 
-def _number(name: str, value: object, state: State) -> float:
-    """What an observable returned, as one number."""
+def _curves(name: str, value: object, state: State) -> dict[str, float]:
+    """The mean of what an observable returned, and each system's value if there are few."""
     try:
         tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
@@ -259,4 +259,6 @@ def _number(name: str, value: object, state: State) -> float:
             f"{tuple(state.x.shape)}. Return one number, or one for each system, as "
             "state.law.mean(f) does."
         )
-    return float(tensor.mean())
+    each = tensor.flatten().tolist() if 1 < tensor.numel() <= 16 else []
+    tag = f"observables/{name}"
+    return {tag: float(tensor.mean())} | {f"{tag}/{i}": number for i, number in enumerate(each)}

@@ -67,7 +67,9 @@ class Supervisor:
         `final` says that they must stand.
         """
         calls, plans, last = self.scope.calls, {}, step == self.problem.grid.steps
-        relax, again = not last and (step == 1 or step % _RELAX == 0), False
+        # Lowering an order is not worth the search when few steps remain.
+        worthwhile = step > 1 or self.problem.grid.steps > WINDOW
+        relax, again = worthwhile and not last and (step == 1 or step % _RELAX == 0), False
         # Adaptive plans have just been audited if the solve is short, and are reviewed anyway.
         reviewed = step <= WINDOW and all(call.plan is not None for call in calls.values())
         audit = step >= self.due or (last and not reviewed)
