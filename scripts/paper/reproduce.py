@@ -57,6 +57,7 @@ def convolution_figure(orders, errors, gains, x):
         if order == 1 or order % 5 == 0:
             left.annotate(f"K = {order}", (100 * gain, error), (7, -3), textcoords="offset points")
     left.margins(x=0.18)
+    left.locator_params("x", nbins=5)
     left.set(xlabel="time gained over all pairs, %", ylabel="strong error")
     left.set_title(f"{len(x)} systems of {x.shape[1]} particles")
 

@@ -45,8 +45,9 @@ class MeshFit(Fit):
 
     @staticmethod
     def guess(size: int, excess: float, dim: int) -> float:
-        # The error falls as the spacing to the power 4, or d + 1 across a kink.
-        return size * min(excess ** (1 / (dim + 1)), 16 ** (1 / dim))
+        # The error falls as the spacing to the power 4, or d + 1 across a kink. A near miss costs
+        # more passes over the particles than a few nodes too many, so aim beyond the goal.
+        return size * min((1.5 * excess) ** (1 / (dim + 1)), 16 ** (1 / dim))
 
     def gauge(self, call: Call) -> float:
         """Half the distance to the field from a grid twice as coarse."""
@@ -117,14 +118,18 @@ class MeshFit(Fit):
         y, masses = law.particles, replace(call, law=law).masses()
         *batch, count, dim = y.shape
         cells, lanes = self.plan.size**dim, math.prod(batch) * masses.shape[-1]
-        copies = max(1, min(count // _CROWD, (1 << 21) // (cells * lanes)))
-        grid = y.new_zeros(*batch, masses.shape[-1], copies * cells)
-        for rows in pieces(count, self._rows(y, lanes, grid.shape[-1])):
+        total = y.new_zeros(())
+        for rows in pieces(count, self._rows(y, lanes, cells)):
             index, weights = self._stencils(y[..., rows, :], self._origins[1])
-            index = index + torch.arange(index.shape[-1], device=y.device) % copies * cells
+            # The tile's particles take turns on copies of the grid, so that no cell is crowded.
+            taps, taken = index.shape[-2:]
+            copies = max(1, min(taken // _CROWD, 2 * taps * taken // cells))
+            index = index + torch.arange(taken, device=y.device) % copies * cells
             parts = (weights.unsqueeze(-3) * masses[..., rows, :].mT.unsqueeze(-2)).flatten(-2)
+            grid = y.new_zeros(*batch, masses.shape[-1], copies * cells)
             grid = grid.scatter_add(-1, index.flatten(-2).unsqueeze(-2).expand_as(parts), parts)
-        return law._share.sum(grid.unflatten(-1, (copies, cells)).sum(-2)).mT
+            total = total + grid.unflatten(-1, (copies, cells)).sum(-2)
+        return law._share.sum(total).mT
 
     def _transfer(self, call: Call, masses: Tensor) -> Tensor:
         return self._convolve(call, self._table(call), masses)
