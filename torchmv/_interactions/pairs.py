@@ -94,7 +94,7 @@ def contract(k: Tensor, masses: Tensor, values: Shape) -> Tensor:
 
 def mean_square(k: Tensor, unit: Tensor, weights: Tensor) -> Tensor:
     """Σ_j w_j (k_ij / unit)², averaged over components: (*batch, n) for w (*batch, m, 1)."""
-    squares = (flat(k, weights.ndim) / unit[..., None]).square_()
+    squares = (flat(k, weights.ndim) / unit[..., None]).square()
     return contract(squares, weights, ()).mean(-1)
 
 

@@ -67,9 +67,8 @@ class Supervisor:
         `final` says that they must stand.
         """
         calls, plans, last = self.scope.calls, {}, step == self.problem.grid.steps
-        # Lowering an order is not worth the search when few steps remain.
-        worthwhile = step > 1 or self.problem.grid.steps > WINDOW
-        relax, again = worthwhile and not last and (step == 1 or step % _RELAX == 0), False
+        # Where the solve ends must not matter here, or an extended run would take another path.
+        relax, again = step % _RELAX == 0, False
         # Adaptive plans have just been audited if the solve is short, and are reviewed anyway.
         reviewed = step <= WINDOW and all(call.plan is not None for call in calls.values())
         audit = step >= self.due or (last and not reviewed)
