@@ -164,7 +164,7 @@ def test_a_solve_follows_a_cloud_that_spreads_and_contracts(method):
 
     class Breathing(mv.McKeanVlasov):
         def drift(self, t, x, law):
-            return super().drift(t, x, law) + 5 * x * torch.cos(math.pi * t)
+            return super().drift(t, x, law) + 8 * x * torch.cos(math.pi * t)
 
     sizes, x0, options = [], 0.2 * cloud(700, 1), {"t1": 1.2, "dt": 0.01, "seed": 0}
     found = mv.solve(Breathing(METHODS[method](profile), 0.1), x0, **options)
