@@ -162,7 +162,8 @@ def _series(family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:
         first, *rest = _unscaled(family, size, u[..., rows, :]).unbind(-3)
         result = c.reshape(*c.shape[:-2], size, -1).mT @ first
         for factor in rest:
-            result = (result.unflatten(-2, (size, -1)) * factor.unsqueeze(-2)).sum(-3)
+            times = torch.mul if result.requires_grad or transformed() else Tensor.mul_
+            result = times(result.unflatten(-2, (size, -1)), factor.unsqueeze(-2)).sum(-3)
         return result.mT
 
     f = rolled if _rolls(u, channels) else stacked
