@@ -77,7 +77,8 @@ def by_rows(f: Callable[[slice], Tensor], count: int, size: int, axis: int) -> T
     )
     for rows in (first, *rest):
         part = part if rows is first else f(rows)
-        whole.narrow(axis, rows.start, part.shape[axis]).copy_(part)
+        # With an axis of length 1, `copy_` may take its slow way for transposes.
+        whole.narrow(axis, rows.start, part.shape[axis]).squeeze().copy_(part.squeeze())
     return whole
 
 

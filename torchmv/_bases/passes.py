@@ -78,7 +78,7 @@ def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
 
 
 def _unscaled(family: Family, size: int, u: Tensor) -> Tensor:
-    return torch.stack(list(family._terms(by_axis(u), size, None)), -2)
+    return torch.stack(list(family._terms(by_axis(u), size, None))).movedim(0, -2)
 
 
 def _scales(family: Family, size: int, u: Tensor) -> Tensor:
