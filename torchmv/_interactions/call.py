@@ -135,6 +135,11 @@ class Scope:
     # For each call that a compiled step hands back to Python, how to make it.
     detours: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def revocable(self) -> bool:
+        """Whether a check may ask for steps to be taken again."""
+        return bool(self.plans or self.detours)
+
 
 def _values(values: Tensor, law: Law) -> tuple[Tensor, Shape]:
     y = law.particles

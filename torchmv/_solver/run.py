@@ -52,15 +52,15 @@ class Run:
         Steps on adaptive plans stand only once the check has approved them. Others stand at
         once, so they stop for a callback, and the window's start need not be kept.
         """
-        first, revocable = self.step, bool(self.scope.plans or self.scope.detours)
-        start = self.x if revocable or first == self.problem.start else None
+        first = self.step
+        start = self.x if self.scope.revocable or first == self.problem.start else None
         for attempt in range(1, _ATTEMPTS + 1):
             frames, sums = [], []
             while self.step < check:
                 self._advance(check)
                 sums.append(self.x.detach().sum())
                 if self.step < check and self._listeners(self.step):
-                    if not (self.scope.plans or self.scope.detours):
+                    if not self.scope.revocable:
                         self.supervisor.require_finite(sums, self.step)
                         return []
                     frames.append((self.x, self.step))
