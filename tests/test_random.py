@@ -69,10 +69,12 @@ def test_a_particles_noise_does_not_depend_on_its_neighbours(offset, count):
     )
 
 
-def test_both_layouts_and_both_dtypes_give_the_same_noise(monkeypatch):
+@pytest.mark.parametrize("cached", [0, 10**6])
+@pytest.mark.parametrize(("offset", "count"), [(0, 1), (0, 640), (37, 500), (64, 33)])
+def test_all_layouts_and_both_dtypes_give_the_same_noise(monkeypatch, cached, offset, count):
     key, one = words(1, 2), torch.ones(())
-    paired = _random.normal(key, 2, 37, 500, one.double())
-    monkeypatch.setattr(_random, "_CACHED", 0)
+    eager = _random.normal(key, 2, offset, count, one.double())
+    monkeypatch.setattr(_random, "_CACHED", cached)
     monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
-    torch.testing.assert_close(_random.normal(key, 2, 37, 500, one.double()), paired)
-    torch.testing.assert_close(_random.normal(key, 2, 37, 500, one), paired.float())
+    torch.testing.assert_close(_random.normal(key, 2, offset, count, one.double()), eager)
+    torch.testing.assert_close(_random.normal(key, 2, offset, count, one), eager.float())

@@ -54,19 +54,6 @@ def fma(a: Tensor, rate: float, x: Tensor, b: Tensor) -> Tensor:
     return torch.addcmul(a, x, b, value=rate)
 
 
-def exp(x: Tensor) -> Tensor:
-    """exp for x from −80 to 80. In a CPU's loop, a library call would spill every register."""
-    if not torch.compiler.is_compiling() or x.device.type != "cpu" or x.dtype != torch.float32:
-        return x.exp()
-    # x = n log 2 + r, with log 2 in two parts of which the first multiplies exactly.
-    n = (x.detach() * 1.442695).round()
-    r = x - n * 0.693359375 + n * 2.12194440e-4
-    series = r * (1 / 5040) + 1 / 720
-    for factorial in (120, 24, 6, 2, 1, 1):
-        series = series * r + 1 / factorial
-    return series * ((n.int() + 127) << 23).view(torch.float32)
-
-
 def block_width(count: int) -> int:
     """The length of the blocks in which a graph should sum `count` numbers.
 

@@ -2,16 +2,16 @@
 
 The generator is Threefry-2x32 with 13 rounds, from Salmon, Moraes, Dror and Shaw, "Parallel
 random numbers: as easy as 1, 2, 3" (SC 2011). Words are int32 tensors, whose sums wrap round.
-Every stored run depends on each detail here, so none may change.
+Every stored run depends on each detail here, so no value may change beyond rounding.
 """
 
-import math
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
 from torchmv._device import by_rows, tile
+from torchmv._elementary import cosine, log_
 from torchmv._fusion import stored
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -42,8 +42,11 @@ def threefry(key: Tensor, c0: Tensor, c1: Tensor, rounds: int = 13) -> tuple[Ten
         r = _ROTATIONS[i % 8]
         x0 += x1
         # A rotation left by r. The mask undoes the sign that a shift to the right drags in.
-        x1 = (x1 >> (32 - r)).bitwise_and_((1 << r) - 1).add_(x1, alpha=1 << r)
-        x1 ^= x0
+        low = (x1 >> (32 - r)).bitwise_and_((1 << r) - 1)
+        if torch.compiler.is_compiling():
+            x1 = low ^ ((x1 * (1 << r)) ^ x0)  # A shorter chain, of three-way logic.
+        else:
+            x1 = low.add_(x1, alpha=1 << r).bitwise_xor_(x0)
         if i % 4 == 3:
             turn = i // 4 + 1
             x0 += schedule[turn % 3]
@@ -89,26 +92,38 @@ def normal(key: Tensor, systems: int, offset: int, count: int, scale: Tensor) ->
 
     def polar(pair: Tensor) -> tuple[Tensor, Tensor]:
         a, b = threefry(key, pair, system)
-        return uniform(a, scale.dtype).log_().mul_(-2).sqrt_() * scale, b
+        return log_(uniform(a, scale.dtype)).mul_(-2).sqrt_() * scale, b
 
-    def cosine(turn: Tensor) -> Tensor:
-        return turn.to(scale.dtype).mul_(math.pi / 2**31).cos_()
-
-    numbers = count * systems * key.numel() // 2
-    if torch.compiler.is_compiling() and (key.device.type != "cpu" or numbers > _CACHED):
-        # Both particles of a pair make the call, so that their noise never goes through memory.
-        index = torch.arange(offset, offset + count, dtype=torch.int32, device=key.device)
-        radius, turn = polar((index >> 1) & -_LANES | index & (_LANES - 1))
-        return radius * cosine(turn - (index & _LANES) * (_QUARTER // _LANES))
+    def counters(start: int, stop: int) -> Tensor:
+        return torch.arange(start, stop, dtype=torch.int32, device=key.device)
 
     first, skipped = divmod(offset, 2 * _LANES)
-    blocks = -(-(skipped + count) // (2 * _LANES))
+    blocks, draws = -(-(skipped + count) // (2 * _LANES)), systems * key.numel() // 2
+
+    def pairs(rows: slice) -> tuple[Tensor, Tensor]:
+        start, stop, _ = rows.indices(blocks)
+        radius, turn = polar(counters((first + start) * _LANES, (first + stop) * _LANES))
+        return stored(radius).unflatten(-1, (-1, _LANES)), stored(turn).unflatten(-1, (-1, _LANES))
 
     def draw(rows: slice) -> Tensor:
-        start, stop = ((first + end) * _LANES for end in rows.indices(blocks)[:2])
-        radius, turn = polar(torch.arange(start, stop, dtype=torch.int32, device=key.device))
-        halves = [cosine(turn).mul_(radius), cosine(turn.sub_(_QUARTER)).mul_(radius)]
-        return torch.cat([half.unflatten(-1, (-1, _LANES)) for half in halves], -1)
+        radius, turn = pairs(rows)
+        halves = [cosine(side, scale.dtype).mul_(radius) for side in (turn, turn - _QUARTER)]
+        return torch.cat(halves, -1)
 
-    rows = tile(key) // (_LANES * systems * key.numel() // 2)
-    return by_rows(draw, blocks, rows, -2).flatten(-2)[..., skipped : skipped + count]
+    def each(halves: Tensor) -> Tensor:
+        return halves.expand(*halves.shape[:-3], blocks, 2, _LANES).flatten(-3)[
+            ..., : skipped + count
+        ]
+
+    if not torch.compiler.is_compiling():
+        rows = tile(key) // (_LANES * draws)
+        return by_rows(draw, blocks, rows, -2).flatten(-2)[..., skipped : skipped + count]
+    if key.device.type == "cpu" and count * draws <= _CACHED:
+        # The cosine is left to the loop that uses the noise, where it fills idle cycles.
+        radius, turn = (each(array.unsqueeze(-2)) for array in pairs(slice(None)))
+        lag = each(counters(0, 2)[:, None] * _QUARTER)
+        return (radius * cosine(turn - lag, scale.dtype))[..., skipped:]
+    # Both particles of a pair make the call, so that their noise never goes through memory.
+    index = counters(offset, offset + count)
+    radius, turn = polar((index >> 1) & -_LANES | index & (_LANES - 1))
+    return radius * cosine(turn - (index & _LANES) * (_QUARTER // _LANES), scale.dtype)

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchmv._arguments import PerAxis, each_axis, per_axis, positive
 from torchmv._bases.basis import HIGHEST, Basis, Numbers, midpoints
 from torchmv._bases.passes import matrix
-from torchmv._fusion import exp, fma
+from torchmv._elementary import flushed_exp
+from torchmv._fusion import fma
 
 # Up to this many functions, all are negligible wherever the first one underflows.
 _SHORT = 25
@@ -58,23 +59,24 @@ class Hermite(Basis):
 
     @staticmethod
     def _terms(u: Tensor, size: int, amplitude: Tensor | None) -> Iterator[Tensor]:
-        def envelope(exponent: Tensor) -> Tensor:
-            return flushed_exp(exponent) if amplitude is None else flushed_exp(exponent) * amplitude
+        def envelope(square: Tensor) -> Tensor:
+            gaussian = flushed_exp(square, -0.5)
+            return gaussian if amplitude is None else gaussian * amplitude
 
         long = size > _SHORT
         if long:
             far = math.sqrt(2 * size) + 40
             u = u.clamp(-far, far)
-        exponent = -0.5 * u * u
-        factor = envelope(exponent)
+        square = u * u
+        factor = envelope(square)
         yield factor
         before = torch.ones_like(u) if long else factor
         term = u * before
         for k in range(1, size):
             if long and k % _STRIDE == 0:
                 norm = (before.abs() + term.abs()).detach()
-                before, term, exponent = before / norm, term / norm, exponent + norm.log()
-                factor = envelope(exponent)
+                before, term, square = before / norm, term / norm, square - 2 * norm.log()
+                factor = envelope(square)
             yield term * factor if long else term
             if k + 1 < size:
                 before, term = term, fma(before, _RATES[k], u, term)
@@ -95,14 +97,3 @@ class Hermite(Basis):
         v, weights = midpoints(count, 1.0)
         reach = (math.sqrt(2 * self._size) + 4) / 0.7
         return reach * (v + 70 * v**31), reach * (1 + 70 * 31 * v**30) * weights
-
-
-def cutoff(dtype: torch.dtype) -> float:
-    """The exponent below which `flushed_exp` is 0."""
-    return 0.8 * math.log(torch.finfo(dtype).tiny)
-
-
-def flushed_exp(exponent: Tensor) -> Tensor:
-    """exp, but 0 well before the denormal numbers, on which a CPU is many times slower."""
-    low = cutoff(exponent.dtype)
-    return torch.threshold(exp(exponent.clamp(min=low - 1)), math.exp(low), 0.0)

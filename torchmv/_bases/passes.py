@@ -83,7 +83,7 @@ def _unscaled(family: Family, size: int, u: Tensor) -> Tensor:
 
 def _scales(family: Family, size: int, u: Tensor) -> Tensor:
     """The factor (size**d, 1) that each product of unscaled terms lacks."""
-    return outer([constant(family._scales(size), u)[:, None]] * u.shape[-1])
+    return outer([constant(family._scales(size), u).unsqueeze(-1)] * u.shape[-1])
 
 
 def _fuses(u: Tensor, size: int, channels: int) -> bool:
@@ -111,6 +111,8 @@ def _rows(u: Tensor, size: int, channels: int) -> int:
 
 
 def _sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
+    if values is None and u.shape[-1] == 1 and u.numel() <= _FEW:
+        return _rolled_sums(family, size, u.mT, None) * _scales(family, size, u)
     channels = 1 if values is None else values.shape[-1]
     result = None
     for rows in pieces(u.shape[-2], _rows(u, size, channels)):

@@ -1,21 +1,29 @@
 """The convolution model with a Gaussian kernel."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from torchmv._bases import Hermite
-from torchmv._bases.hermite import cutoff, flushed_exp
+from torchmv._bases.basis import HIGHEST, Numbers
 from torchmv._bases.passes import UNROLLED
 from torchmv._device import by_rows, constant, tile
-from torchmv._fusion import fma, stored
+from torchmv._elementary import cutoff, estrin, flushed_exp
+from torchmv._fusion import stored
 from torchmv._interactions import expansion
 from torchmv._interactions.approximation import Approximation
 from torchmv._interactions.call import Call
 from torchmv._law import Law
 from torchmv._sde import SDE, like
 from torchmv.models._parameters import Scalar, hold_scalar
+
+_FIRST, _RATIOS = math.pi**0.25, tuple((2 * k) ** -0.5 for k in range(1, HIGHEST + 1))
+_PRODUCTS = tuple(math.prod(_RATIOS[:k]) for k in range(UNROLLED))
+# Up to this many points, the calls of a loop cost more than all the α_k.
+_FEW = 1024
 
 
 class GaussianConvolution(SDE):
@@ -41,27 +49,29 @@ class GaussianConvolution(SDE):
 
 
 class _GaussianExpansion(Approximation):
-    """Σ α_k(x) γ_k, for α_k(x) = π^(1/4) (x / √2)^k exp(−x²/4) / √k!."""
+    """Σ α_k(x) γ_k, for α_0(x) = π^(1/4) exp(−x²/4) and α_k(x) = α_{k−1}(x) x / √(2k)."""
 
     def __init__(self, order: int, check: bool) -> None:
         super().__init__(1e-4, check)
         self.basis = expansion.fixed(Hermite(order))
-        self._ratios = tuple((2 * k) ** -0.5 for k in range(1, self.basis._size))
 
     def kernel(self, x: Tensor, y: Tensor) -> Tensor:
-        return flushed_exp(-0.5 * (x - y).square())
+        return flushed_exp((x - y).square(), -0.5)
 
     def _field(self, call: Call) -> Tensor:
-        gamma = stored(self.basis._moments(call.law, call.values) * math.pi**0.25)
+        gamma, x = self.basis._moments(call.law, call.values), call.x
+        if x.numel() <= _FEW and not x.requires_grad and not torch.compiler.is_compiling():
+            first, later = (constant(row, x) for row in _factors(self.basis._size))
+            return torch.addcmul(x * later, flushed_exp(x * x, -0.25), first).cumprod(-1) @ gamma
         # Beyond this the Gaussian is flushed to 0, and the polynomial would overflow.
-        far = math.sqrt(4 - 4 * cutoff(call.x.dtype))
+        far = math.sqrt(4 - 4 * math.log(2) * cutoff(x.dtype))
+        polynomial = _polynomial(gamma * _FIRST)
 
         def part(rows: slice) -> Tensor:
-            x = call.x[..., rows, :].clamp(-far, far)
-            return _polynomial(gamma, self._ratios, x) * flushed_exp(-0.25 * x * x)
+            points = x[..., rows, :]
+            return flushed_exp(points * points, -0.25) * polynomial(points.clamp(-far, far))
 
-        rows = max(64, tile(call.x) // call.x.shape[:-2].numel())
-        return by_rows(part, call.x.shape[-2], rows, -2)
+        return by_rows(part, x.shape[-2], max(64, tile(x) // x.shape[:-2].numel()), -2)
 
     def _may_detour(self) -> bool:
         return self.basis._size > UNROLLED
@@ -73,12 +83,23 @@ class _GaussianExpansion(Approximation):
         return expansion.remedy(call, self.basis)
 
 
-def _polynomial(c: Tensor, ratios: tuple[float, ...], x: Tensor) -> Tensor:
-    """Σ_k c_k Π_{j<k} (ratios_j x), for c (*batch, K, 1), by Horner's rule."""
-    if x.numel() <= 1024 and not x.requires_grad and not torch.compiler.is_compiling():
-        # So few points cost less than the calls of a loop.
-        return c[..., :1, :] + (x * constant(ratios, x)).cumprod(-1) @ c[..., 1:, :]
-    *lower, total = c.split(1, -2)
-    for coefficient, ratio in zip(lower[::-1], ratios[::-1], strict=True):
-        total = fma(coefficient, ratio, x, total)
-    return total
+@cache
+def _factors(size: int) -> tuple[Numbers, Numbers]:
+    """α_k is the product up to k of: the first row times the Gaussian, plus the second times x."""
+    return (_FIRST,) + (0.0,) * (size - 1), (0.0, *_RATIOS[: size - 1])
+
+
+def _polynomial(c: Tensor) -> Callable[[Tensor], Tensor]:
+    """x ↦ Σ_k c_k Π_{j<k} (ratio_j x), for c (*batch, K, 1)."""
+    if torch.compiler.is_compiling():
+        products = constant(_PRODUCTS[: c.shape[-2]], c)
+        return partial(estrin, stored(c * products[:, None]).split(1, -2))
+    *lower, highest = c.split(1, -2)
+
+    def horner(x: Tensor) -> Tensor:
+        total = highest
+        for k in reversed(range(len(lower))):
+            total = torch.addcmul(lower[k], x, total, value=_RATIOS[k])
+        return total
+
+    return horner
