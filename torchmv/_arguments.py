@@ -121,5 +121,7 @@ def widened(x: Tensor) -> Tensor:
 
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:
     """Whether `shape` broadcasts to `target` without enlarging it."""
+    if shape == target:
+        return True
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

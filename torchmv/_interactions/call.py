@@ -1,5 +1,6 @@
 """One use of an interaction, and the step of a solve that it belongs to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -139,6 +140,14 @@ class Scope:
     def revocable(self) -> bool:
         """Whether a check may ask for steps to be taken again."""
         return bool(self.plans or self.detours)
+
+    def run(self, key: Tensor, step: Callable[..., Tensor], *args: Any) -> Tensor:
+        """Take a step, whose interactions find this scope, and draw from `key`."""
+        outer, running.scope, self.count, self.key = running.scope, self, 0, key
+        try:
+            return step(*args)
+        finally:
+            running.scope = outer
 
 
 def _values(values: Tensor, law: Law) -> tuple[Tensor, Shape]:

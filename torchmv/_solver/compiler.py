@@ -50,23 +50,22 @@ class CompiledStepper(Stepper):
         if self.compiled and x.device.type == "cpu" and not _has_compiler():
             self._give_up("there is no C++ compiler (install g++ or clang)", fatal=True)
 
-    def __call__(self, x: Tensor, step: int) -> Tensor:
+    def __call__(self, x: Tensor, step: int) -> tuple[Tensor, Tensor]:
         if self.compiled and self._detours and not self._rehearsed:
             self._rehearse(x, step)
         if not self.compiled:
-            return self.eagerly(x, step)
-        t, h, own, common, key = self.inputs(step)
-        problem, scope = self.problem, self.scope
+            return super().__call__(x, step)
+        problem, scope, inputs = self.problem, self.scope, self.inputs
+        t, h, key = inputs.clock(step)
         own, common = (
             keys if given is None else given[step]
-            for keys, given in zip((own, common), problem.given, strict=True)
+            for keys, given in zip(inputs.keys(step), problem.given, strict=True)
         )
         scope.calls.clear()
         out = self._spare(x)
         try:
-            with self.scoped(scope, key):
-                args = self.scheme, problem.sde, problem.law, self.wieners, own, common
-                self._graph(*args, t, packed(x), h, out)
+            args = self.scheme, problem.sde, problem.law, inputs.wieners, own, common
+            total = scope.run(key, self._graph, *args, t, packed(x), h, out)
         except torch._dynamo.exc.TorchDynamoException as error:
             # An eager step reports a fault of the model better, or shows a hidden detour.
             if self._rehearsed:
@@ -78,7 +77,7 @@ class CompiledStepper(Stepper):
         for name, way in scope.detours.items():
             if name in scope.calls:
                 scope.calls[name].plan, scope.calls[name].fit = scope.plans.get(name), way.fit
-        return out
+        return out, total
 
     def is_stale(self) -> bool:
         """A detour reads its kernel as it was before the step, which may itself change it."""
@@ -134,14 +133,16 @@ def _step(
     x: Tensor,
     h: Tensor,
     out: Tensor,
-) -> None:
-    """`own` and `common` are each the increments, or their keys."""
+) -> Tensor:
+    """Fill `out`, and return its sum. `own` and `common` are increments, or their keys."""
 
     def increment(wiener: Wiener, source: Tensor) -> Increment:
         return Increment(lambda: source if source.is_floating_point() else wiener.draw(source, h))
 
     f = Dynamics(sde, law, increment(wieners[0], own), increment(wieners[1], common))
-    out.copy_(advance(scheme, f, t, x, h))
+    y = advance(scheme, f, t, x, h)
+    out.copy_(y)
+    return y.detach().sum()
 
 
 def _users(buffer: Tensor) -> int:

@@ -54,6 +54,8 @@ class Dynamics:
 
 
 def _coefficient(name: str, value: Any, x: Tensor) -> Tensor | float:
+    if type(value) is float:
+        return value
     if isinstance(value, Tensor) and not value.is_complex():
         return value.to(x)
     if isinstance(value, float | int | Real):
@@ -63,13 +65,14 @@ def _coefficient(name: str, value: Any, x: Tensor) -> Tensor | float:
 
 
 def _noisy(y: Tensor, name: str, value: Any, dw: Increment, columns: int | None) -> Tensor:
-    b, setting = _coefficient(name, value, y), name.replace("diffusion", "noise_dim")
+    b = _coefficient(name, value, y)
     if not isinstance(b, Tensor):
         if b == 0:
             return y
         if columns in (None, 1):
             return torch.add(y, dw(), alpha=b)
         b = y.new_full((), b)
+    setting = name.replace("diffusion", "noise_dim")
     if columns is None:
         if not fits(b.shape, y.shape):
             raise ValueError(

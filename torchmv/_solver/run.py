@@ -57,8 +57,7 @@ class Run:
         for attempt in range(1, _ATTEMPTS + 1):
             frames, sums = [], []
             while self.step < check:
-                self._advance(check)
-                sums.append(self.x.detach().sum())
+                sums.append(self._advance(check))
                 if self.step < check and self._listeners(self.step):
                     if not self.scope.revocable:
                         self.supervisor.require_finite(sums, self.step)
@@ -75,13 +74,15 @@ class Run:
             self.x, self.step = start, first
         return [(x, step, notes) for x, step in frames]
 
-    def _advance(self, check: int) -> None:
+    def _advance(self, check: int) -> Tensor:
+        """Take a step, and return the sum of the new state."""
         before, step = self.x, self.step
         self.scope.careful = step == 0 and not self.stepper.compiled
         self.scope.sampling = step + 1 == check
         with Tape.watching(self._tape, before, step):
-            self.x, self.step = self.stepper(before, step), step + 1
+            (self.x, total), self.step = self.stepper(before, step), step + 1
             self.saved.update(self.stepper.saves(before, self.x, step))
+        return total
 
     def _listeners(self, step: int) -> list[Callback]:
         last = step == self.problem.grid.steps
