@@ -10,20 +10,29 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-@functools.cache
-def compiled(f: Callable[..., T]) -> Callable[..., T]:
-    """`f` as one graph for each model and shape that it meets."""
-    options: Any = {
+def inductor(module: Any, examples: list[Any]) -> Any:
+    """The default backend of `torch.compile`, with our settings."""
+    from torch._inductor import compile
+
+    options = {
         "cpp.enable_floating_point_contract_flag": "fast",
         # Inductor inlines up to this many operations, which for a recurrence takes exponential
         # time. Short pieces avoid that, and large fusions put them back into one loop.
         "realize_opcount_threshold": 12,
         "max_fusion_size": 512,
         "cpp.max_horizontal_fusion_size": 512,
-        "guard_filter_fn": lambda guards: [_may_change(guard.name) for guard in guards],
     }
-    limit: Any = {"recompile_limit": 256}
-    return torch.compile(f, fullgraph=True, dynamic=False, options=options, **limit)
+    return compile(module, examples, options)
+
+
+@functools.cache
+def compiled(f: Callable[..., T], backend: Any = inductor) -> Callable[..., T]:
+    """`f` as one graph for each model and shape that it meets."""
+    settings: Any = {
+        "options": {"guard_filter_fn": lambda guards: [_may_change(g.name) for g in guards]},
+        "recompile_limit": 256,
+    }
+    return torch.compile(f, backend=backend, fullgraph=True, dynamic=False, **settings)
 
 
 def _may_change(name: str) -> bool:

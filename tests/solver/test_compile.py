@@ -1,3 +1,4 @@
+import random
 import warnings
 
 import pytest
@@ -6,7 +7,7 @@ from support import INTERACTIONS, Equation, cloud, gaussian
 from torch._dynamo.utils import counters
 
 import torchmv as mv
-from torchmv._solver import compiler
+from torchmv._solver import compiler, replay
 
 
 @pytest.fixture
@@ -19,10 +20,9 @@ def graphs(monkeypatch):
 
     captured = []
     torch.compiler.reset()
-    monkeypatch.setattr(
-        compiler, "compiled", torch.compile(backend=backend, fullgraph=True, dynamic=False)
-    )
-    return captured
+    monkeypatch.setattr(replay, "inductor", backend)
+    yield captured
+    torch.compiler.reset()
 
 
 def both(sde, x0, **options):
@@ -91,6 +91,59 @@ def test_a_compiled_solve_still_warns_and_stops(graphs):
         both(Equation(lambda t, x, law: x[:, 0]), cloud(5, 1))
     with pytest.raises(RuntimeError, match="compile=False"):
         both(Equation(lambda t, x, law: x if t > 0.1 else -x), cloud(5, 1))
+
+
+def test_most_steps_skip_dynamo_and_take_their_own_inputs(graphs, monkeypatch):
+    again, skipped = replay.Replay.again, []
+    monkeypatch.setattr(replay.Replay, "again", lambda *a: skipped.append(1) or again(*a))
+    pull, scale = mv.RandomBatch(gaussian, 4), torch.tensor(2.0)
+    sde = Equation(lambda t, x, law: scale * t * pull(x, law), 0.5)
+    for given in ({}, {"increments": cloud(205, 50, 1)}):
+        compiled, eager = both(sde, cloud(50, 1), t1=2.045, **given)
+        torch.testing.assert_close(compiled.x, eager.x)
+    assert len(skipped) > 300
+
+
+@pytest.mark.parametrize("every", [1, 3, 10])
+def test_a_compiled_step_sees_what_a_callback_changed(graphs, every):
+    sde = mv.models.GaussianConvolution()
+
+    class Annealing(mv.Callback):
+        def on_start(self, state):
+            sde.sigma = torch.tensor(0.5)
+
+        def on_step(self, state):
+            sde.sigma = 0.9 * sde.sigma
+
+    callback = Annealing()
+    callback.every = every
+    compiled, eager = both(sde, cloud(50, 1), callbacks=[callback])
+    torch.testing.assert_close(compiled.x, eager.x)
+
+
+class Delayed(Equation):
+    """Pulled toward where it was four steps ago, which at first is one and the same tensor."""
+
+    def __init__(self, start):
+        super().__init__(diffusion=0.5)
+        self.past = [start] * 4
+
+    def drift(self, t, x, law):
+        oldest, *rest = self.past
+        self.past = [*rest, x]
+        return 5 * (oldest - x)
+
+
+def test_a_step_with_a_memory_or_pythons_random_numbers_keeps_them(graphs):
+    def solve(compile):
+        random.seed(0)
+        models = Delayed(cloud(50, 1, seed=1)), Equation(lambda t, x, law: x * random.uniform(0, 1))
+        return [
+            mv.solve(m, cloud(50, 1), t1=0.3, dt=0.01, seed=0, compile=compile).x for m in models
+        ]
+
+    solve(True)  # Tracing draws numbers of its own.
+    torch.testing.assert_close(solve(True), solve(False))
 
 
 class Fading(Equation):

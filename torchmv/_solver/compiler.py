@@ -7,13 +7,14 @@ from torch import Tensor
 
 from torchmv._device import transformed
 from torchmv._errors import warn
-from torchmv._fusion import compiled, packed
+from torchmv._fusion import packed
 from torchmv._interactions.interaction import Interaction
 from torchmv._law import Law
 from torchmv._sde import SDE
 from torchmv._solver.dynamics import Dynamics
 from torchmv._solver.noise import Increment, Wiener
 from torchmv._solver.problem import Problem
+from torchmv._solver.replay import Replay
 from torchmv._solver.schemes import Scheme, advance
 from torchmv._solver.stepper import Stepper
 
@@ -41,7 +42,7 @@ class CompiledStepper(Stepper):
         self._required, self._rehearsed = required, False
         x = problem.law.particles
         self.compiled = not transformed() and x.untyped_storage().device.type != "meta"
-        self._graph = compiled(_step)
+        self._graph = Replay(_step)
         self._buffers: list[tuple[Tensor, int]] = []
         self._detours = any(
             isinstance(module, Interaction) and module._may_detour()
@@ -55,17 +56,17 @@ class CompiledStepper(Stepper):
             self._rehearse(x, step)
         if not self.compiled:
             return super().__call__(x, step)
-        problem, scope, inputs = self.problem, self.scope, self.inputs
-        t, h, key = inputs.clock(step)
-        own, common = (
-            keys if given is None else given[step]
-            for keys, given in zip(inputs.keys(step), problem.given, strict=True)
-        )
+        problem, scope, graph = self.problem, self.scope, self._graph
+        t, h, key, own, common = self.inputs.sources(step)
         scope.calls.clear()
         out = self._spare(x)
+        # Only Dynamo leaves calls for a check, sees what a detour changes, and sets users' hooks.
+        if graph.ready and not (scope.sampling or scope.detours or x.requires_grad):
+            return out, graph.again((own, common, t, x, h, out, key))
+        inputs = own, common, t, packed(x), h, out
         try:
-            args = self.scheme, problem.sde, problem.law, inputs.wieners, own, common
-            total = scope.run(key, self._graph, *args, t, packed(x), h, out)
+            args = self.scheme, problem.sde, problem.law, self.inputs.wieners, *inputs
+            total = scope.run(key, graph.checked, (*inputs, key), *args)
         except torch._dynamo.exc.TorchDynamoException as error:
             # An eager step reports a fault of the model better, or shows a hidden detour.
             if self._rehearsed:
@@ -78,6 +79,9 @@ class CompiledStepper(Stepper):
             if name in scope.calls:
                 scope.calls[name].plan, scope.calls[name].fit = scope.plans.get(name), way.fit
         return out, total
+
+    def resume(self) -> None:
+        self._graph.ready = False
 
     def is_stale(self) -> bool:
         """A detour reads its kernel as it was before the step, which may itself change it."""

@@ -26,14 +26,19 @@ class Inputs:
         self._many = [room // math.prod(wiener.shape) for wiener in self.wieners]
         self._drawn: list[dict[int, Tensor]] = [{}, {}]
 
-    def clock(self, step: int) -> tuple[Tensor, ...]:
-        """The time, the step's length, and the key of its random batches."""
+    def at(self, step: int) -> tuple[Tensor, ...]:
+        """The time, the step's length, and the keys of random batches and of both noises."""
         row = self._row(step)
-        return self._clocks[row]
+        return self._rows[row]
 
-    def keys(self, step: int) -> list[Tensor]:
-        row = self._row(step)
-        return [column[row] for column in self._keys]
+    def sources(self, step: int) -> tuple[Tensor, ...]:
+        """The same, with increments that the user gave in place of their keys."""
+        found, (own, common) = self.at(step), self.problem.given
+        return (
+            *found[:3],
+            found[3] if own is None else own[step],
+            found[4] if common is None else common[step],
+        )
 
     def increments(self, step: int) -> tuple[Increment, Increment]:
         return Increment(partial(self._draw, 0, step)), Increment(partial(self._draw, 1, step))
@@ -51,8 +56,8 @@ class Inputs:
         own, common = (wiener.width for wiener in self.wieners)
         counts = {Stream.OWN: own, Stream.COMMON: common, Stream.BATCHES: 1}
         *self._keys, batches = keys(seed, steps, counts, like.device).split([own, common, 1], 1)
-        columns = (column.unbind() for column in (t, self._lengths, batches[:, 0]))
-        self._first, self._clocks = first, list(zip(*columns, strict=True))
+        columns = (column.unbind() for column in (t, self._lengths, batches[:, 0], *self._keys))
+        self._first, self._rows = first, list(zip(*columns, strict=True))
 
     def _draw(self, kind: int, step: int) -> Tensor:
         if (given := self.problem.given[kind]) is not None:

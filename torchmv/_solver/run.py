@@ -56,6 +56,7 @@ class Run:
         start = self.x if self.scope.revocable or first == self.problem.start else None
         for attempt in range(1, _ATTEMPTS + 1):
             frames, sums = [], []
+            self.stepper.resume()
             while self.step < check:
                 sums.append(self._advance(check))
                 if self.step < check and self._listeners(self.step):

@@ -43,12 +43,15 @@ class Stepper:
         x = self.eagerly(x, step)
         return x, (x.detach() if x.requires_grad else x).sum()
 
+    def resume(self) -> None:
+        """Hear that other code has run since the last step, and may have changed the model."""
+
     def is_stale(self) -> bool:
         """Whether the last step was wrong, and must be taken again."""
         return False
 
     def eagerly(self, x: Tensor, step: int) -> Tensor:
-        t, h, key = self.inputs.clock(step)
+        t, h, key, _, _ = self.inputs.at(step)
         f = Dynamics(self.problem.sde, self.problem.law, *self.inputs.increments(step))
         return self.scope.run(key, advance, self.scheme, f, t, x, h)
 
@@ -61,8 +64,8 @@ class Stepper:
         if not (inside := self._inside.get(step)):
             return found
         problem, inputs = self.problem, self.inputs
-        (t, _, key), h = inputs.clock(step), problem.grid.length(step)
-        sources = zip(inputs.wieners, inputs.keys(step), inputs.increments(step), strict=True)
+        (t, _, key, *keys), h = inputs.at(step), problem.grid.length(step)
+        sources = zip(inputs.wieners, keys, inputs.increments(step), strict=True)
         bridges = [bridged(*source, h, list(inside)) for source in sources]
         for (offset, indices), *noise in zip(inside.items(), *bridges, strict=True):
             scope = Scope(problem.law, dict(self.scope.plans))
