@@ -12,9 +12,9 @@ T = TypeVar("T")
 
 def inductor(module: Any, examples: list[Any]) -> Any:
     """The default backend of `torch.compile`, with our settings."""
-    from torch._inductor import compile
+    from torch._inductor import compile, config
 
-    options = {
+    options: dict[str, Any] = {
         "cpp.enable_floating_point_contract_flag": "fast",
         # Inductor inlines up to this many operations, which for a recurrence takes exponential
         # time. Short pieces avoid that, and large fusions put them back into one loop.
@@ -22,6 +22,9 @@ def inductor(module: Any, examples: list[Any]) -> Any:
         "max_fusion_size": 512,
         "cpp.max_horizontal_fusion_size": 512,
     }
+    if config.cpp.vec_isa_ok is None and torch.backends.cpu.get_cpu_capability() == "AVX512":
+        # Inductor spends seconds to learn whether torch was built for the widest vectors. It was.
+        options["cpp.vec_isa_ok"] = True
     return compile(module, examples, options)
 
 
