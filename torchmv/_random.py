@@ -37,16 +37,16 @@ def threefry(key: Tensor, c0: Tensor, c1: Tensor, rounds: int = 13) -> tuple[Ten
     """Two random words for each key (..., 2) and counter (c0, c1), which all broadcast."""
     k0, k1 = key.unbind(-1)
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
-    x0, x1 = (x.contiguous() for x in torch.broadcast_tensors(c0 + k0, c1 + k1))
+    x0, x1 = c0 + k0, c1 + k1
     for i in range(rounds):
-        r = _ROTATIONS[i % 8]
-        x0 += x1
+        # The first round broadcasts the words, so that the others can work in place.
+        x0, r = x0.add_(x1) if i else x0 + x1, _ROTATIONS[i % 8]
         # A rotation left by r. The mask undoes the sign that a shift to the right drags in.
         low = (x1 >> (32 - r)).bitwise_and_((1 << r) - 1)
-        if torch.compiler.is_compiling():
-            x1 = low ^ ((x1 * (1 << r)) ^ x0)  # A shorter chain, of three-way logic.
-        else:
+        if i and not torch.compiler.is_compiling():
             x1 = low.add_(x1, alpha=1 << r).bitwise_xor_(x0)
+        else:
+            x1 = low ^ ((x1 * (1 << r)) ^ x0)  # Compiled, this is the shorter chain.
         if i % 4 == 3:
             turn = i // 4 + 1
             x0 += schedule[turn % 3]
@@ -116,7 +116,7 @@ def normal(key: Tensor, systems: int, offset: int, count: int, scale: Tensor) ->
         ]
 
     if not torch.compiler.is_compiling():
-        rows = tile(key) // (_LANES * draws)
+        rows = 2 * tile(key) // (_LANES * draws)
         return by_rows(draw, blocks, rows, -2).flatten(-2)[..., skipped : skipped + count]
     if key.device.type == "cpu" and count * draws <= _CACHED:
         # The cosine is left to the loop that uses the noise, where it fills idle cycles.

@@ -18,26 +18,38 @@ from torchmv._law import Law
 
 # A subclass of Basis.
 Family = Any
+# The centre and the half-width of each system's box, each (*batch, 1, d).
+Frame = tuple[Tensor, Tensor]
 # The most functions that a graph unrolls. Compiling takes too long beyond.
 UNROLLED = 32
 # Up to this many points, the cost of a pass is that of calling its operations.
 _FEW = 8192
 
 
+def standard(x: Tensor, frame: Frame | None) -> Tensor:
+    """Points in a frame, on the standard line."""
+    return x if frame is None else (by_axis(x) - frame[0].mT).div_(frame[1].mT).mT
+
+
 def summary(
-    family: Family, size: int, law: Law, values: Tensor | None, fused: bool = False
+    family: Family,
+    size: int,
+    law: Law,
+    values: Tensor | None,
+    frame: Frame | None = None,
+    fused: bool = False,
 ) -> Tensor:
     """E[φ_k(U) v], of shape (*batch, size**d, V), for values (*batch, N, V), or v = 1.
 
     `fused` allows a compiled pass, without gradients. One graph serves all sizes to UNROLLED.
     """
-    u, share = law.particles, law._share
+    y, share = law.particles, law._share
     if law.weights is not None:
         values = law.weights[..., None] if values is None else law.weights[..., None] * values
-    if fused and _fuses(u, size, 1 if values is None else values.shape[-1]):
-        gamma = _fused(_sums, family, u, values)[..., :size, :]
+    if fused and _fuses(y, size, 1 if values is None else values.shape[-1]):
+        gamma = _fused(_sums, family, y, frame, values)[..., :size, :]
     else:
-        gamma = sums(family, size, u, values)
+        gamma = sums(family, size, standard(y, frame), values)
     return share.sum(gamma) / share.total if law.weights is None else share.sum(gamma)
 
 
@@ -47,12 +59,18 @@ def sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:
 
 
 def series(
-    family: Family, size: int, u: Tensor, coefficients: Tensor, fused: bool = False
+    family: Family,
+    size: int,
+    x: Tensor,
+    coefficients: Tensor,
+    frame: Frame | None = None,
+    fused: bool = False,
 ) -> Tensor:
     """Σ_k c_k φ_k(u_i), of shape (*batch, n, C), for c (*batch, size**d, C)."""
-    if fused and _fuses(u, size, coefficients.shape[-1]):
+    if fused and _fuses(x, size, coefficients.shape[-1]):
         padded = torch.nn.functional.pad(coefficients, (0, 0, 0, UNROLLED - size))
-        return _fused(_series, family, u, padded)
+        return _fused(_series, family, x, frame, padded)
+    u = standard(x, frame)
     run = _Series.apply if _differentiated(u, coefficients) else _series
     return run(family, size, u, coefficients)
 
@@ -90,8 +108,13 @@ def _fuses(u: Tensor, size: int, channels: int) -> bool:
     return u.shape[-1] == 1 and size <= UNROLLED and channels <= 4 and u.numel() > _FEW
 
 
-def _fused(run: Any, family: Family, u: Tensor, other: Tensor | None) -> Tensor:
-    return compiled(run)(family, UNROLLED, packed(u), None if other is None else packed(other))
+def _fused(run: Any, family: Family, x: Tensor, frame: Any, other: Tensor | None) -> Tensor:
+    frame, other = frame and tuple(map(packed, frame)), None if other is None else packed(other)
+    return compiled(_unrolled)(run, family, packed(x), frame, other)
+
+
+def _unrolled(run: Any, family: Family, x: Tensor, frame: Any, other: Tensor | None) -> Tensor:
+    return run(family, UNROLLED, standard(x, frame), other)
 
 
 def _rolls(u: Tensor, channels: int) -> bool:
@@ -105,7 +128,7 @@ def _rows(u: Tensor, size: int, channels: int) -> int:
     """Particles in a tile."""
     systems, dim = u.shape[:-2].numel(), u.shape[-1]
     if _rolls(u, channels):
-        return max(64, tile(u) // (systems * channels))
+        return max(64, 2 * tile(u) // (systems * channels))
     width = max(size * dim, size ** (dim - 1) * channels)
     return max(64, 8 * tile(u) // (systems * width))
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmv._bases import Chebyshev
-from torchmv._bases.passes import along, matrix, series, summary
-from torchmv._device import by_axis, constant
+from torchmv._bases.passes import along, matrix, series, standard, summary
+from torchmv._device import constant
 from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.fit import Box, Fit, least_width, product
 from torchmv._interactions.pairs import contract, evaluate, flat, mean_square
@@ -30,10 +30,8 @@ class _Frame:
         # Far from the origin, the outer nodes must still round to different numbers.
         grain = self.centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
         self.half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, zoom)) / 2
+        self.frame = self.centre, self.half
         self._rules: dict[int, tuple[Tensor, Tensor]] = {}
-
-    def standard(self, x: Tensor) -> Tensor:
-        return (by_axis(x) - self.centre.mT).div_(self.half.mT).mT
 
     def rule(self, size: int) -> tuple[Tensor, Tensor]:
         """The nodes (*batch, size**d, d), and for each axis the map from moments to masses."""
@@ -41,12 +39,13 @@ class _Frame:
             roots = tuple(math.sin(math.pi * ((i + 0.5) / size - 0.5)) for i in range(size))
             lines = torch.addcmul(self.centre, self.half, constant(roots, self.half)[:, None])
             # Interpolating on the nodes as they were rounded keeps a far cloud accurate.
-            inverse = torch.linalg.inv_ex(matrix(Chebyshev, size, self.standard(lines))).inverse
+            values = matrix(Chebyshev, size, standard(lines, self.frame))
+            inverse = torch.linalg.inv_ex(values).inverse
             self._rules[size] = product(lines), inverse
         return self._rules[size]
 
     def moments(self, law: Law, values: Tensor | None, size: int, fused: bool = False) -> Tensor:
-        return summary(Chebyshev, size, law._at(self.standard(law.particles)), values, fused)
+        return summary(Chebyshev, size, law, values, self.frame, fused)
 
     def masses(self, gamma: Tensor, size: int) -> Tensor:
         """Masses at the nodes that have the moments γ."""
@@ -132,5 +131,4 @@ class PolynomialFit(Fit):
         self._coefficients = nodal
 
     def _gather(self, x: Tensor, fused: bool = False) -> Tensor:
-        u = self._target.standard(x)
-        return series(Chebyshev, self.plan.size, u, self._coefficients, fused)
+        return series(Chebyshev, self.plan.size, x, self._coefficients, self._target.frame, fused)

@@ -71,7 +71,7 @@ class _GaussianExpansion(Approximation):
             points = x[..., rows, :]
             return flushed_exp(points * points, -0.25) * polynomial(points.clamp(-far, far))
 
-        return by_rows(part, x.shape[-2], max(64, tile(x) // x.shape[:-2].numel()), -2)
+        return by_rows(part, x.shape[-2], max(64, 2 * tile(x) // x.shape[:-2].numel()), -2)
 
     def _may_detour(self) -> bool:
         return self.basis._size > UNROLLED
