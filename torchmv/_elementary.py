@@ -21,14 +21,14 @@ _SINE = (3.14159264, -5.16770968, 2.55006973, -0.598242126, 0.077560387)
 _ROOT_HALF = 0x3F3504F3
 
 
-def cutoff(dtype: torch.dtype) -> float:
-    """The power of 2 below which `flushed_exp` is 0."""
-    return -816.0 if dtype == torch.float64 else -100.0
+def reach(rate: float, dtype: torch.dtype) -> float:
+    """A size of x from which `flushed_exp(x², rate)` is 0, for a negative rate."""
+    return math.sqrt((_cutoff(dtype) - 1) * math.log(2) / rate)
 
 
 def flushed_exp(x: Tensor, rate: float) -> Tensor:
     """exp(rate x) up to e⁸⁰, but 0 well before the denormal numbers, on which a CPU crawls."""
-    y, low = x * (rate / math.log(2)), cutoff(x.dtype)
+    y, low = x * (rate / math.log(2)), _cutoff(x.dtype)
     if not _inlined(x, x.dtype):
         # Unlike exp, exp2 does not wake a CPU's threads for a few thousand numbers.
         return torch.threshold(y, low, -math.inf).exp2()
@@ -64,6 +64,11 @@ def estrin(c: Sequence[Any], x: Tensor) -> Tensor:
         if len(c) == 1:
             return c[0]
         x = x * x
+
+
+def _cutoff(dtype: torch.dtype) -> float:
+    """The power of 2 at which `flushed_exp` turns to 0."""
+    return -816.0 if dtype == torch.float64 else -100.0
 
 
 def _inlined(x: Tensor, dtype: torch.dtype) -> bool:

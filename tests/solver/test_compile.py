@@ -1,12 +1,17 @@
+import ast
+import math
 import random
+import re
 import warnings
 
 import pytest
 import torch
 from support import INTERACTIONS, Equation, cloud, gaussian
 from torch._dynamo.utils import counters
+from torch._inductor.utils import run_and_get_code
 
 import torchmv as mv
+from torchmv import _fusion
 from torchmv._solver import compiler, replay
 
 
@@ -49,6 +54,19 @@ def test_inductor_agrees_with_eager_and_never_recompiles(name, device):
     assert all(torch.equal(*pair) for pair in kept), "A state that someone holds was overwritten."
 
 
+@pytest.mark.parametrize(("batch", "channels"), [((), 0), ((3,), 0), ((3,), 2)])
+def test_inductor_keeps_no_term_of_a_sum_in_memory(batch, channels):
+    x, basis = cloud(*batch, 8192, 1).float(), mv.Hermite(12, 0.1, 1.2)
+    values = cloud(*batch, 8192, channels, seed=1).float() if channels else None
+    law = mv.Law(x)
+    gamma, (code,) = run_and_get_code(_fusion.compiled(mv.Hermite._moments), basis, law, values)
+    shapes = map(ast.literal_eval, re.findall(r"empty_strided_cpu\((\(.*?\))", code))
+    sizes = sorted(map(math.prod, shapes))
+    assert sizes[-2] < 8192
+    weights = torch.ones_like(x) if values is None else values
+    torch.testing.assert_close(gamma, basis(x).mT @ weights / 8192)
+
+
 @pytest.mark.parametrize("name", INTERACTIONS)
 def test_every_interaction_is_one_graph(name, graphs):
     sde = mv.McKeanVlasov(INTERACTIONS[name](), 0.5, common_diffusion=0.1)
@@ -80,6 +98,17 @@ def test_gradients_pass_through_compiled_steps(graphs, recompute):
     torch.testing.assert_close(
         *(torch.autograd.grad(s.x.sin().sum(), [x0, sigma]) for s in solutions)
     )
+
+
+@pytest.mark.parametrize("order", [20, 31])
+def test_a_remote_particle_leaves_traced_gradients_finite(graphs, order):
+    x0 = torch.cat([cloud(300, 1), torch.tensor([[13.0], [-1e3], [1e9]])]).float().requires_grad_()
+    sde, options = mv.models.GaussianConvolution(order, check=False), {"t1": 0.05, "dt": 0.01}
+    compiled, eager = (
+        torch.autograd.grad(s.x[:300].sum(), x0)[0] for s in both(sde, x0, **options)
+    )
+    mapped = torch.func.grad(lambda x: mv.solve(sde, x, seed=0, **options).x[:300].sum())(x0)
+    torch.testing.assert_close((compiled, mapped), (eager, eager))
 
 
 def test_a_compiled_solve_still_warns_and_stops(graphs):

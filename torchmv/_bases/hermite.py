@@ -10,11 +10,12 @@ from torch import Tensor
 from torchmv._arguments import PerAxis, each_axis, per_axis, positive
 from torchmv._bases.basis import HIGHEST, Basis, Numbers, midpoints
 from torchmv._bases.passes import matrix
-from torchmv._elementary import flushed_exp
+from torchmv._device import transformed
+from torchmv._elementary import flushed_exp, reach
 from torchmv._fusion import fma
 
 # Up to this many functions, all are negligible wherever the first one underflows.
-_SHORT = 25
+_SHORT = 32
 # Beyond, the recurrence runs on polynomials, which are brought back to size 1 this often.
 _STRIDE = 10
 
@@ -67,6 +68,9 @@ class Hermite(Basis):
         if long:
             far = math.sqrt(2 * size) + 40
             u = u.clamp(-far, far)
+        elif transformed() or (u.requires_grad and torch.is_grad_enabled()):
+            # Beyond this every term is 0, but a backward pass would overflow on its way there.
+            u = u.clamp(-reach(-0.5, u.dtype), reach(-0.5, u.dtype))
         square = u * u
         factor = envelope(square)
         yield factor

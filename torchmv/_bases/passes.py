@@ -163,13 +163,16 @@ def _rolled_sums(family: Family, size: int, u: Tensor, v: Tensor | None) -> Tens
     if missing := -count % width:
         pair = u, torch.ones_like(u) if v is None else v
         u, v = (stored(torch.cat([a, a.new_zeros(*a.shape[:-1], missing)], -1)) for a in pair)
-    u, v = u.unflatten(-1, (-1, width)), None if v is None else v.unflatten(-1, (-1, width))
-    # Inductor makes one loop of the terms and their sums only if each term reads something of the
-    # blocks' shape, and all sums read one whole array. So it gets ones that it cannot fold away.
-    v = u.detach().clamp(1, 1) if v is None else v
-    one = stored(v[..., :1].detach().clamp(1, 1))
+    # Inductor makes one loop of the terms and their sums only if all have the same two axes, each
+    # term reads something that tells those apart, and all sums read one whole array. So it gets
+    # ones that it cannot fold away.
+    rows = (u if v is None else v).shape[:-1]
+    u = u.unflatten(-1, (-1, width)).expand(*rows, -1, -1).flatten(0, -2)
+    v = u.detach().clamp(1, 1) if v is None else v.reshape(-1, width)
+    one = stored(v[:, :1].detach().clamp(1, 1))
     terms = family._terms(u * one, size, one)
-    return torch.stack([(stored(term) * v).sum(-1) for term in terms], -3).sum(-1)
+    blocks = torch.stack([(stored(term) * v).sum(-1) for term in terms])
+    return blocks.unflatten(-1, (*rows, -1)).sum(-1).movedim(0, -2)
 
 
 def _series(family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchmv._bases import Hermite
 from torchmv._bases.basis import HIGHEST, Numbers
 from torchmv._bases.passes import UNROLLED
 from torchmv._device import by_rows, constant, tile
-from torchmv._elementary import cutoff, estrin, flushed_exp
+from torchmv._elementary import estrin, flushed_exp, reach
 from torchmv._fusion import stored
 from torchmv._interactions import expansion
 from torchmv._interactions.approximation import Approximation
@@ -64,8 +64,7 @@ class _GaussianExpansion(Approximation):
             first, later = (constant(row, x) for row in _factors(self.basis._size))
             return torch.addcmul(x * later, flushed_exp(x * x, -0.25), first).cumprod(-1) @ gamma
         # Beyond this the Gaussian is flushed to 0, and the polynomial would overflow.
-        far = math.sqrt(4 - 4 * math.log(2) * cutoff(x.dtype))
-        polynomial = _polynomial(gamma * _FIRST)
+        far, polynomial = reach(-0.25, x.dtype), _polynomial(gamma * _FIRST)
 
         def part(rows: slice) -> Tensor:
             points = x[..., rows, :]
