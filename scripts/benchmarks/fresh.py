@@ -23,7 +23,7 @@ def peak_bytes():
 def solves(count, steps, mode):
     """Two equal solves, of which the first compiles. Memory counts x0, but not the compiler."""
     model, steps, compile = mv.models.GaussianConvolution(), int(steps), mode == "compiled"
-    options = {"t1": steps * 0.001, "dt": 0.001, "seed": 0, "compile": compile}
+    options = {"t1": 1.0, "dt": 1 / steps, "seed": 0, "compile": compile}
     idle, x0 = peak_bytes(), torch.randn(int(count), 1, device=DEVICE)
     first, second = (seconds(lambda: mv.solve(model, x0, **options).error)[0] for _ in range(2))
     return {"first": first, "second": second, "bytes": peak_bytes() - idle}

@@ -1,5 +1,6 @@
 """Size, threads, compilation and start-up, for the convolution model."""
 
+import bisect
 import statistics
 import subprocess
 import sys
@@ -71,22 +72,30 @@ def _compiles(count, steps):
 
 
 def compilation(rounds):
-    """Totals are the measured wait plus the steps times the measured time of one."""
+    """Each N is run at the length from which "auto" compiles, where its choice is at its worst.
+
+    For the other lengths, a total is the measured wait plus the steps times the time of one.
+    """
     lengths = 100, 1000, 10_000
-    columns = "N", "first call: cold, warm cache, s", *(f"{n:,} steps" for n in lengths)
-    table('compile="auto" against the better choice, with a cold and a warm cache', *columns)
+    columns = "N", "wait, s", "compiles from", "there", *(f"{n:,} steps" for n in lengths)
+    table('compile="auto" against the better choice. Pairs are cold cache, warm cache', *columns)
     for count in (500, 10**4, 10**5, 10**6, 10**7):
-        steps = max(20, min(1000, 10**8 // count))
+        steps = bisect.bisect(range(10**6), False, lo=1, key=partial(_compiles, count))
         with tempfile.TemporaryDirectory() as cache:
-            run = partial(in_fresh_process, "solves", count, steps, TORCHINDUCTOR_CACHE_DIR=cache)
+            # Inductor keeps its precompiled header in the temporary folder, whatever its cache.
+            folders = {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
+            run = partial(in_fresh_process, "solves", count, steps, **folders)
             cold, warm, eager = run("compiled"), run("compiled"), run("eager")
-        waits, cells = [found["first"] - found["second"] for found in (cold, warm)], []
+        waits = [found["first"] - found["second"] for found in (cold, warm)]
+        # One step shorter, the choice is the other one.
+        gaps = [found["first"] / eager["first"] for found in (cold, warm)]
+        cells = [", ".join(f"{max(gap, 1 / gap):.2f}" for gap in gaps)]
         for length in lengths:
-            slow, chosen = eager["second"] / steps * length, _compiles(count, length)
+            slow, chosen = eager["second"] / steps * length, length >= steps
             fast = [wait + warm["second"] / steps * length for wait in waits]
             losses = [(total if chosen else slow) / min(total, slow) for total in fast]
             cells.append(f"{'compiled' if chosen else 'eager'}: {losses[0]:.2f}, {losses[1]:.2f}")
-        row(f"{count:,}", f"{waits[0]:.1f}, {waits[1]:.1f}", *cells)
+        row(f"{count:,}", f"{waits[0]:.1f}, {waits[1]:.1f}", f"{steps:,} steps", *cells)
 
 
 def start_up(rounds):

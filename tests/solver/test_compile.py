@@ -210,7 +210,7 @@ def test_auto_compiles_only_long_jobs_and_falls_back_without_a_compiler(graphs, 
         return mv.solve(Equation(1.0), cloud(5, 1), t1=steps, dt=1, compile=compile).compiled
 
     assert not run(100)
-    monkeypatch.setattr(compiler, "_WORTHWHILE", 0.02)
+    monkeypatch.setattr(compiler, "_WORTHWHILE", 0.01)
     assert (run(10), run(100)) == (False, True)
     with torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")}):
         with pytest.warns(RuntimeWarning, match=r"no C\+\+ compiler"):

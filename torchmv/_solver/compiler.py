@@ -18,9 +18,9 @@ from torchmv._solver.replay import Replay
 from torchmv._solver.schemes import Scheme, advance
 from torchmv._solver.stepper import Stepper
 
-# What compiling saves, in seconds a step and a number of the state, and what it must save in all.
-# They are constants, not measurements, so that one job always makes the same choice.
-_SAVED_A_STEP, _SAVED_A_NUMBER, _WORTHWHILE = 2.5e-4, 1.2e-8, 9.0
+# What compiling saves, in seconds a step and a number of the state, and what it must save in all:
+# most of a cold start. Neither a clock nor the cache has a say, so one job always rounds one way.
+_SAVED_A_STEP, _SAVED_A_NUMBER, _WORTHWHILE = 1.2e-4, 1.1e-8, 10.0
 
 
 def repays(problem: Problem) -> bool:
