@@ -21,6 +21,8 @@ def inductor(module: Any, examples: list[Any]) -> Any:
         "realize_opcount_threshold": 12,
         "max_fusion_size": 512,
         "cpp.max_horizontal_fusion_size": 512,
+        # The header takes as long as three graphs to precompile, and a job has one to three.
+        "cpp_cache_precompile_headers": False,
     }
     if config.cpp.vec_isa_ok is None and torch.backends.cpu.get_cpu_capability() == "AVX512":
         # Inductor spends seconds to learn whether torch was built for the widest vectors. It was.

@@ -20,7 +20,7 @@ from torchmv._solver.stepper import Stepper
 
 # What compiling saves, in seconds a step and a number of the state, and what it must save in all:
 # most of a cold start. Neither a clock nor the cache has a say, so one job always rounds one way.
-_SAVED_A_STEP, _SAVED_A_NUMBER, _WORTHWHILE = 1.2e-4, 1.1e-8, 10.0
+_SAVED_A_STEP, _SAVED_A_NUMBER, _WORTHWHILE = 1.2e-4, 1.1e-8, 7.0
 
 
 def repays(problem: Problem) -> bool:
