@@ -60,8 +60,8 @@ class CompiledStepper(Stepper):
         t, h, key, own, common = self.inputs.sources(step)
         scope.calls.clear()
         out = self._spare(x)
-        # Only Dynamo leaves calls for a check, sees what a detour changes, and sets users' hooks.
-        if graph.ready and not (scope.sampling or scope.detours or x.requires_grad):
+        # Only Dynamo sees what a detour's Python has changed, and sets hooks for gradients.
+        if graph.ready and not (scope.detours or x.requires_grad):
             return out, graph.again((own, common, t, x, h, out, key))
         inputs = own, common, t, packed(x), h, out
         try:
@@ -80,7 +80,7 @@ class CompiledStepper(Stepper):
                 scope.calls[name].plan, scope.calls[name].fit = scope.plans.get(name), way.fit
         return out, total
 
-    def resume(self) -> None:
+    def recheck(self) -> None:
         self._graph.ready = False
 
     def is_stale(self) -> bool:

@@ -52,12 +52,13 @@ class Run:
         Steps on adaptive plans stand only once the check has approved them. Others stand at
         once, so they stop for a callback, and the window's start need not be kept.
         """
-        first = self.step
+        first, audited = self.step, self.supervisor.may_audit(check)
         start = self.x if self.scope.revocable or first == self.problem.start else None
         for attempt in range(1, _ATTEMPTS + 1):
             frames, sums = [], []
-            self.stepper.resume()
             while self.step < check:
+                if audited and self.step + 1 == check:
+                    self.stepper.recheck()
                 sums.append(self._advance(check))
                 if self.step < check and self._listeners(self.step):
                     if not self.scope.revocable:
@@ -73,6 +74,8 @@ class Run:
                 break
             assert start is not None
             self.x, self.step = start, first
+        if audited:  # An audit runs the user's kernel.
+            self.stepper.recheck()
         return [(x, step, notes) for x, step in frames]
 
     def _advance(self, check: int) -> Tensor:
@@ -113,6 +116,7 @@ class Run:
         state = State(problem.sde, law, t, step, grid.steps, notes["error"], record)
         for callback in callbacks:
             getattr(callback, event)(state)
+        self.stepper.recheck()
 
     def unpadded(self, x: Tensor) -> Tensor:
         """A state, or a stack of them, with its padding as it was given."""

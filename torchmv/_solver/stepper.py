@@ -43,8 +43,8 @@ class Stepper:
         x = self.eagerly(x, step)
         return x, (x.detach() if x.requires_grad else x).sum()
 
-    def resume(self) -> None:
-        """Hear that other code has run since the last step, and may have changed the model."""
+    def recheck(self) -> None:
+        """Have the next step read the model afresh, and leave its calls in the scope."""
 
     def is_stale(self) -> bool:
         """Whether the last step was wrong, and must be taken again."""

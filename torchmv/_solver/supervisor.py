@@ -60,6 +60,10 @@ class Supervisor:
             t,
         )
 
+    def may_audit(self, step: int) -> bool:
+        """Whether the check at this step may need the calls of interactions that have no plan."""
+        return step >= self.due or step == self.problem.grid.steps
+
     @torch.no_grad()
     def approves(self, step: int, compiled: bool, final: bool) -> bool:
         """Whether the steps up to here stand. If not, they are taken again on the new plans.
