@@ -63,6 +63,17 @@ def test_one_two_and_three_ranks_agree(worlds, name):
         assert error is None or error / 3 - 1e-12 <= errors[0] <= 3 * error + 1e-12
 
 
+def compiled_path(group):
+    with mock.patch("torchmv._solver.replay.inductor", lambda graph, _: graph.forward):
+        solution = run(**problem(group, "expansion"), compile=True)
+    assert solution.compiled
+    return solution.x
+
+
+def test_compiled_steps_agree_over_uneven_ranks(worlds):
+    close(torch.cat(worlds[3].run(compiled_path)), run(**problem(None, "expansion")).x)
+
+
 def gradients(group, name, recompute):
     settings = problem(group, name) | {"t1": 0.04}
     own = [settings[key].requires_grad_() for key in ("x0", "weights") if key in settings]

@@ -84,3 +84,9 @@ def test_the_passes_and_their_gradients_are_those_of_the_matrix(basis, count, di
 def test_bad_bases_are_refused(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+@pytest.mark.parametrize("order", [5, 24, 28, 31, 60])
+def test_hermite_functions_vanish_at_the_largest_numbers(order):
+    x = torch.tensor([[math.inf], [-math.inf], [3e38], [-1e20]])
+    assert torch.equal(mv.Hermite(order)(x), torch.zeros(4, order + 1))

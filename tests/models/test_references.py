@@ -140,3 +140,19 @@ def test_shimizu_yamada():
     x = final(models.ShimizuYamada(0.5, 1.5, 0.7), normal(4000, 2.0), 1, 0.025)
     assert_estimates(x.mean(-1), 2 * math.exp(-0.5), bias=1e-4, within=1e-2)
     assert_estimates(x.var(-1), 0.49 * (1 - math.exp(-4)) / 4, bias=1e-4, within=3e-3)
+
+
+@pytest.mark.parametrize("order", [20, 31, 60])
+def test_the_convolution_has_its_kernels_derivatives_at_zero_and_far_out(order):
+    y = normal(50, std=0.5, systems=1)[0].float()
+    model, law = models.GaussianConvolution(order, check=False), mv.Law(y)
+
+    def derivatives(field):
+        x = torch.tensor([0.0, 1e-16, 30.0, -300.0, 1e6])
+        slopes = torch.func.grad(lambda x: torch.vmap(field)(x).sum())(x)
+        return slopes, torch.vmap(torch.func.jacfwd(torch.func.jacfwd(field)))(x)
+
+    found = derivatives(lambda x: model.drift(0.0, x.view(1, 1), law).sum())
+    exact = derivatives(lambda x: torch.exp(-((x - y) ** 2) / 2).mean())
+    torch.testing.assert_close(found, exact, check_dtype=False)
+    assert model.drift(0.0, torch.tensor([[math.inf], [-3e38]]), law).tolist() == [[0], [0]]

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchmv._arguments import PerAxis, each_axis, per_axis, positive
 from torchmv._bases.basis import HIGHEST, Basis, Numbers, midpoints
 from torchmv._bases.passes import matrix
-from torchmv._device import transformed
 from torchmv._elementary import flushed_exp, reach
 from torchmv._fusion import fma
 
@@ -65,12 +64,11 @@ class Hermite(Basis):
             return gaussian if amplitude is None else gaussian * amplitude
 
         long = size > _SHORT
-        if long:
-            far = math.sqrt(2 * size) + 40
+        # Beyond `far` every term is 0, but a huge u would overflow on the way there, in a backward
+        # pass first. A compiled state is finite, so there the clamp's time can be saved.
+        if long or u.requires_grad or not torch.compiler.is_compiling():
+            far = math.sqrt(2 * size) + 40 if long else reach(-0.5, u.dtype)
             u = u.clamp(-far, far)
-        elif transformed() or (u.requires_grad and torch.is_grad_enabled()):
-            # Beyond this every term is 0, but a backward pass would overflow on its way there.
-            u = u.clamp(-reach(-0.5, u.dtype), reach(-0.5, u.dtype))
         square = u * u
         factor = envelope(square)
         yield factor

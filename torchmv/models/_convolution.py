@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmv._bases import Hermite
 from torchmv._bases.basis import HIGHEST, Numbers
 from torchmv._bases.passes import UNROLLED
-from torchmv._device import by_rows, constant, tile
+from torchmv._device import by_rows, constant, tile, transformed
 from torchmv._elementary import estrin, flushed_exp, reach
 from torchmv._fusion import stored
 from torchmv._interactions import expansion
@@ -60,11 +60,15 @@ class _GaussianExpansion(Approximation):
 
     def _field(self, call: Call) -> Tensor:
         gamma, x = self.basis._moments(call.law, call.values), call.x
-        if x.numel() <= _FEW and not x.requires_grad and not torch.compiler.is_compiling():
-            first, later = (constant(row, x) for row in _factors(self.basis._size))
-            return torch.addcmul(x * later, flushed_exp(x * x, -0.25), first).cumprod(-1) @ gamma
         # Beyond this the Gaussian is flushed to 0, and the polynomial would overflow.
-        far, polynomial = reach(-0.25, x.dtype), _polynomial(gamma * _FIRST)
+        far = reach(-0.25, x.dtype)
+        # The second derivatives of `cumprod` divide by its factors, which fails near x = 0.
+        traced = x.requires_grad or transformed() or torch.compiler.is_compiling()
+        if x.numel() <= _FEW and not traced:
+            first, later = (constant(row, x) for row in _factors(self.basis._size))
+            x = x.clamp(-far, far)
+            return torch.addcmul(x * later, flushed_exp(x * x, -0.25), first).cumprod(-1) @ gamma
+        polynomial = _polynomial(gamma * _FIRST)
 
         def part(rows: slice) -> Tensor:
             points = x[..., rows, :]
