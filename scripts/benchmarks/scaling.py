@@ -33,13 +33,21 @@ def size(rounds):
 
 
 def threads(rounds):
-    table("Threads and tails, N = 10⁶", "mode", "one thread / two", "half at 12 to 14 / all near 0")
+    columns = (
+        "mode",
+        "one thread / two",
+        "for a product of matrices",
+        "half at 12 to 14 / all near 0",
+    )
+    table("Threads and tails, N = 10⁶", *columns)
     model, x0, before = (
         mv.models.GaussianConvolution(check=False),
         cloud(10**6),
         torch.get_num_threads(),
     )
     far = torch.where(cloud(10**6).roll(1) > 0, 13 + x0.clamp(-1, 1), x0)
+    # What the second core is worth at that moment, to work that needs nothing else.
+    product = partial(torch.mm, *cloud(2, 2000, 2000)[..., 0])
 
     def on(count, job):
         torch.set_num_threads(count)
@@ -48,8 +56,9 @@ def threads(rounds):
     for mode, compile in [("compiled", True), ("eager", False)]:
         jobs = {count: partial(on, count, ours(model, x0, compile)) for count in (1, 2)}
         jobs["far"] = partial(on, 2, ours(model, far, compile))
-        (*_, one), (*_, two), (*_, tails) = in_turn(jobs, rounds).values()
-        row(mode, ratio(one, two), ratio(tails, two))
+        jobs |= {f"product on {count}": partial(on, count, product) for count in (1, 2)}
+        one, two, tails, *products = (times for *_, times in in_turn(jobs, rounds).values())
+        row(mode, ratio(one, two), ratio(*products), ratio(tails, two))
     torch.set_num_threads(before)
 
 
