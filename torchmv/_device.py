@@ -23,6 +23,11 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def traced(x: Tensor) -> bool:
+    """Whether autograd, a transform or the compiler may follow what is done with x."""
+    return x.requires_grad or transformed() or torch.compiler.is_compiling()
+
+
 def peak(x: Tensor) -> float:
     """The largest entry of `x`, over all that `vmap` maps as well. Waits for the device.
 

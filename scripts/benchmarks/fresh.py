@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import torch
-from timing import DEVICE, seconds
+from timing import DEVICE, in_turn, seconds
 
 import torchmv as mv
 
@@ -29,6 +29,17 @@ def solves(count, steps, mode):
     return {"first": first, "second": second, "bytes": peak_bytes() - idle}
 
 
+def growth(count, steps, mode, rounds):
+    """The times of a particle and step at N = 10⁶ and at `count`, in turn."""
+    model, jobs = mv.models.GaussianConvolution(), {}
+    for n, length in [(10**6, 100), (int(count), int(steps))]:
+        options = {"t1": 1.0, "dt": 1 / length, "seed": 0, "compile": mode == "compiled"}
+        x0 = torch.randn(n, 1, device=DEVICE)
+        jobs[n * length] = lambda x0=x0, options=options: mv.solve(model, x0, **options).error
+    found = in_turn(jobs, int(rounds))
+    return [[time / work for time in times] for work, (*_, times) in found.items()]
+
+
 def recompute(name):
     network = mv.McKeanVlasov(mv.Projected(mv.NeuralKernel(1)), 0.1)
     sde = (network if name == "network" else mv.models.GaussianConvolution()).to(DEVICE)
@@ -45,4 +56,5 @@ def recompute(name):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    print(json.dumps({"solves": solves, "recompute": recompute}[sys.argv[1]](*sys.argv[2:])))
+    parts = {"solves": solves, "growth": growth, "recompute": recompute}
+    print(json.dumps(parts[sys.argv[1]](*sys.argv[2:])))

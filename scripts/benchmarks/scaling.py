@@ -15,16 +15,13 @@ import torchmv as mv
 
 
 def size(rounds):
-    columns = "N", "mode", "ns a particle and step", "against N = 10⁶", "bytes a particle"
+    columns = "mode", "time a particle, N = 10⁷ / 10⁶", "10⁸ / 10⁶", "bytes a particle at 10⁸"
     table("Large clouds", *columns)
-    for mode in ("compiled", "eager"):
-        base = None
-        for count, steps in [(10**6, 400), (10**7, 100), (10**8, 50 if mode == "compiled" else 10)]:
-            found = in_fresh_process("solves", count, steps, mode)
-            each = found["second"] / steps / count * 1e9
-            base = base or each
-            memory = round_off(found["bytes"] / count) if count == 10**8 else ""
-            row(f"{count:.0e}", mode, round_off(each), round_off(each / base), memory)
+    for mode, steps in [("compiled", 40), ("eager", 4)]:
+        sizes = [(10**7, 5 * steps), (10**8, steps)]
+        runs = [in_fresh_process("growth", *job, mode, min(rounds, 3)) for job in sizes]
+        memory = in_fresh_process("solves", 10**8, min(steps, 12), mode)["bytes"] / 10**8
+        row(mode, *(ratio(large, small) for small, large in runs), round_off(memory))
     x = cloud(10**8)
     single, double = (mv.density(y, mv.Hermite(20)).coefficients for y in (x, x.double()))
     print(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import fits
-from torchmv._device import full_precision
+from torchmv._device import full_precision, traced
 from torchmv._law import Law
 from torchmv._sde import SDE
 from torchmv._solver.noise import Increment
@@ -43,7 +43,10 @@ class Dynamics:
     def diffuse(
         self, y: Tensor, t: Tensor, x: Tensor, law: Law, known: Law | None = None
     ) -> Tensor:
-        """y + b ΔW + b⁰ ΔW⁰. If `law` has felt ΔW⁰, Itô's integral needs a `known` one for b⁰."""
+        """y + b ΔW + b⁰ ΔW⁰, which may overwrite y: a CPU is slow to fault in a large new state.
+
+        If `law` has felt ΔW⁰, Itô's integral needs a `known` one for b⁰.
+        """
         sde = self.sde
         y = _noisy(y, "diffusion", sde.diffusion(t, x, law), self.own, sde.noise_dim)
         b = sde.common_diffusion(t, x, known or law)
@@ -70,7 +73,7 @@ def _noisy(y: Tensor, name: str, value: Any, dw: Increment, columns: int | None)
         if b == 0:
             return y
         if columns in (None, 1):
-            return torch.add(y, dw(), alpha=b)
+            return (torch.add if traced(y) else Tensor.add_)(y, dw(), alpha=b)
         b = y.new_full((), b)
     setting = name.replace("diffusion", "noise_dim")
     if columns is None:

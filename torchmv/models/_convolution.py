@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmv._bases import Hermite
 from torchmv._bases.basis import HIGHEST, Numbers
 from torchmv._bases.passes import UNROLLED
-from torchmv._device import by_rows, constant, tile, transformed
+from torchmv._device import by_rows, constant, tile, traced
 from torchmv._elementary import estrin, flushed_exp, reach
 from torchmv._fusion import stored
 from torchmv._interactions import expansion
@@ -63,8 +63,7 @@ class _GaussianExpansion(Approximation):
         # Beyond this the Gaussian is flushed to 0, and the polynomial would overflow.
         far = reach(-0.25, x.dtype)
         # The second derivatives of `cumprod` divide by its factors, which fails near x = 0.
-        traced = x.requires_grad or transformed() or torch.compiler.is_compiling()
-        if x.numel() <= _FEW and not traced:
+        if x.numel() <= _FEW and not traced(x):
             first, later = (constant(row, x) for row in _factors(self.basis._size))
             x = x.clamp(-far, far)
             return torch.addcmul(x * later, flushed_exp(x * x, -0.25), first).cumprod(-1) @ gamma
