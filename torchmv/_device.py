@@ -74,7 +74,7 @@ def by_rows(f: Callable[[slice], Tensor], count: int, size: int, axis: int) -> T
     part = f(first)
     if not rest:
         return part
-    if part.requires_grad or transformed():
+    if traced(part):
         return torch.cat([part, *map(f, rest)], axis)
     # Filled in place: pieces kept for a `cat` would double the memory and fragment the heap.
     whole = part.new_empty(

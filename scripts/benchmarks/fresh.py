@@ -20,24 +20,25 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+def job(count, steps, mode):
+    """A solve of the convolution model, which keeps no state alive but its x0."""
+    model, x0 = mv.models.GaussianConvolution(), torch.randn(count, 1, device=DEVICE)
+    options = {"t1": 1.0, "dt": 1 / steps, "seed": 0, "compile": mode == "compiled"}
+    return lambda: mv.solve(model, x0, **options).error
+
+
 def solves(count, steps, mode):
     """Two equal solves, of which the first compiles. Memory counts x0, but not the compiler."""
-    model, steps, compile = mv.models.GaussianConvolution(), int(steps), mode == "compiled"
-    options = {"t1": 1.0, "dt": 1 / steps, "seed": 0, "compile": compile}
-    idle, x0 = peak_bytes(), torch.randn(int(count), 1, device=DEVICE)
-    first, second = (seconds(lambda: mv.solve(model, x0, **options).error)[0] for _ in range(2))
+    idle, solve = peak_bytes(), job(int(count), int(steps), mode)
+    first, second = (seconds(solve)[0] for _ in range(2))
     return {"first": first, "second": second, "bytes": peak_bytes() - idle}
 
 
 def growth(count, steps, mode, rounds):
     """The times of a particle and step at N = 10⁶ and at `count`, in turn."""
-    model, jobs = mv.models.GaussianConvolution(), {}
-    for n, length in [(10**6, 100), (int(count), int(steps))]:
-        options = {"t1": 1.0, "dt": 1 / length, "seed": 0, "compile": mode == "compiled"}
-        x0 = torch.randn(n, 1, device=DEVICE)
-        jobs[n * length] = lambda x0=x0, options=options: mv.solve(model, x0, **options).error
-    found = in_turn(jobs, int(rounds))
-    return [[time / work for time in times] for work, (*_, times) in found.items()]
+    sizes = [(10**6, 100), (int(count), int(steps))]
+    found = in_turn({size: job(*size, mode) for size in sizes}, int(rounds))
+    return [[time / (n * length) for time in times] for (n, length), (*_, times) in found.items()]
 
 
 def recompute(name):

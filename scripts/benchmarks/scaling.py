@@ -88,9 +88,7 @@ def compilation(rounds):
     for count in (500, 10**4, 10**5, 10**6, 10**7):
         steps = bisect.bisect(range(10**6), False, lo=1, key=partial(_compiles, count))
         with tempfile.TemporaryDirectory() as cache:
-            # Inductor keeps its precompiled header in the temporary folder, whatever its cache.
-            folders = {"TORCHINDUCTOR_CACHE_DIR": cache, "TMPDIR": cache}
-            run = partial(in_fresh_process, "solves", count, steps, **folders)
+            run = partial(in_fresh_process, "solves", count, steps, TORCHINDUCTOR_CACHE_DIR=cache)
             cold, warm, eager = run("compiled"), run("compiled"), run("eager")
         waits = [found["first"] - found["second"] for found in (cold, warm)]
         # One step shorter, the choice is the other one.

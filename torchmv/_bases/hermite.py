@@ -97,5 +97,5 @@ class Hermite(Basis):
     def _ruler(self, count: int) -> tuple[Tensor, Tensor]:
         # Even where the functions live, then ever wider, out to 100 times as far.
         v, weights = midpoints(count, 1.0)
-        reach = (math.sqrt(2 * self._size) + 4) / 0.7
-        return reach * (v + 70 * v**31), reach * (1 + 70 * 31 * v**30) * weights
+        span = (math.sqrt(2 * self._size) + 4) / 0.7
+        return span * (v + 70 * v**31), span * (1 + 70 * 31 * v**30) * weights

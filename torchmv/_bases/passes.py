@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchmv._device import by_axis, by_rows, constant, pieces, tile, transformed
+from torchmv._device import by_axis, by_rows, constant, pieces, tile, traced, transformed
 from torchmv._fusion import block_width, compiled, packed, stored
 from torchmv._law import Law
 
@@ -190,7 +190,7 @@ def _series(family: Family, size: int, u: Tensor, c: Tensor) -> Tensor:
         first, *rest = _unscaled(family, size, u[..., rows, :]).unbind(-3)
         result = c.reshape(*c.shape[:-2], size, -1).mT @ first
         for factor in rest:
-            times = torch.mul if result.requires_grad or transformed() else Tensor.mul_
+            times = torch.mul if traced(result) else Tensor.mul_
             result = times(result.unflatten(-2, (size, -1)), factor.unsqueeze(-2)).sum(-3)
         return result.mT
 

@@ -26,18 +26,18 @@ class _Frame:
 
     def __init__(self, box: Box, size: int, zoom: int) -> None:
         low, high = box
-        self.centre = (low + high) / 2
+        centre = (low + high) / 2
         # Far from the origin, the outer nodes must still round to different numbers.
-        grain = self.centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
-        self.half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, zoom)) / 2
-        self.frame = self.centre, self.half
+        grain = centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
+        half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, zoom)) / 2
+        self.frame = centre, half
         self._rules: dict[int, tuple[Tensor, Tensor]] = {}
 
     def rule(self, size: int) -> tuple[Tensor, Tensor]:
         """The nodes (*batch, size**d, d), and for each axis the map from moments to masses."""
         if size not in self._rules:
             roots = tuple(math.sin(math.pi * ((i + 0.5) / size - 0.5)) for i in range(size))
-            lines = torch.addcmul(self.centre, self.half, constant(roots, self.half)[:, None])
+            lines = torch.addcmul(*self.frame, constant(roots, self.frame[0])[:, None])
             # Interpolating on the nodes as they were rounded keeps a far cloud accurate.
             values = matrix(Chebyshev, size, standard(lines, self.frame))
             inverse = torch.linalg.inv_ex(values).inverse

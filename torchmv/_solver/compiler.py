@@ -61,12 +61,13 @@ class CompiledStepper(Stepper):
         scope.calls.clear()
         out = self._spare(x)
         # Only Dynamo sees what a detour's Python has changed, and sets hooks for gradients.
-        if graph.ready and not (scope.detours or x.requires_grad):
-            return out, graph.again((own, common, t, x, h, out, key))
-        inputs = own, common, t, packed(x), h, out
+        again = graph.ready and not (scope.detours or x.requires_grad)
+        inputs = key, own, common, t, x if again else packed(x), h, out
+        if again:
+            return out, graph.again(inputs)
         try:
-            args = self.scheme, problem.sde, problem.law, self.inputs.wieners, *inputs
-            total = scope.run(key, graph.checked, (*inputs, key), *args)
+            args = self.scheme, problem.sde, problem.law, self.inputs.wieners, *inputs[1:]
+            total = scope.run(key, graph.checked, inputs, *args)
         except torch._dynamo.exc.TorchDynamoException as error:
             # An eager step reports a fault of the model better, or shows a hidden detour.
             if self._rehearsed:

@@ -41,7 +41,7 @@ class Stepper:
     def __call__(self, x: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """The state one step after x, and its sum, which shows a blow-up."""
         x = self.eagerly(x, step)
-        return x, (x.detach() if x.requires_grad else x).sum()
+        return x, x.detach().sum()
 
     def recheck(self) -> None:
         """Have the next step read the model afresh, and leave its calls in the scope."""
