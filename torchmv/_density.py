@@ -13,7 +13,7 @@ from torchmv._bases import Basis, Hermite
 from torchmv._bases.passes import matrix, outer
 from torchmv._device import pieces, tile
 from torchmv._errors import AccuracyWarning
-from torchmv._law import Law
+from torchmv._law import Law, filled, masses_of, shard_of
 
 # By dimension: the most functions an axis that the data may choose, and the points an axis of
 # an integral.
@@ -95,7 +95,7 @@ def density(particles: Tensor | Law, basis: Basis | None = None) -> Density:
         basis: By default, Hermite functions on the cloud's mean and deviation. If it has no
             order, each system gets the one with the least estimated L² risk.
     """
-    law = (particles if isinstance(particles, Law) else Law(particles))._filled()
+    law = filled(particles if isinstance(particles, Law) else Law(particles))
     dim = law.particles.shape[-1]
     if basis is None:
         basis = _centred(law)
@@ -151,7 +151,7 @@ def _best(law: Law, basis: Basis) -> Density:
     wide = replace(basis, order=highest)
     gamma = wide._moments(law)[..., 0]
     with torch.no_grad():
-        crowding = law._share.sum(law._masses().square().sum(-1, keepdim=True))
+        crowding = shard_of(law).sum(masses_of(law).square().sum(-1, keepdim=True))
         variance = _squares(law, wide) - gamma.square() * crowding
         risk = 2 * variance / (1 - crowding).clamp(min=1e-6) - gamma.square()
         line = (torch.arange(wide._size, device=gamma.device) + step - 1) // step
@@ -167,13 +167,13 @@ def _best(law: Law, basis: Basis) -> Density:
 def _squares(law: Law, basis: Basis) -> Tensor:
     """Σ_j w_j² φ_k(Y_j)², of shape (*batch, size**d); of a large cloud, from a sample."""
     # An odd stride does not fall in step with clouds made of repeated pairs.
-    stride = law._share.total // _SAMPLE | 1 if law.weights is None else 1
-    rows = slice(-law._share.offset % stride, None, stride)
+    stride = shard_of(law).total // _SAMPLE | 1 if law.weights is None else 1
+    rows = slice(-shard_of(law).offset % stride, None, stride)
     (u, norm), size = basis._standard(law.particles[..., rows, :]), basis._size
-    masses = law._masses()[..., rows] * stride**0.5
+    masses = masses_of(law)[..., rows] * stride**0.5
     width = u.shape[:-2].numel() * size ** max(1, u.shape[-1] - 1)
     result = u.new_zeros(())
     for rows in pieces(u.shape[-2], max(64, 16 * tile(u) // width)):
         first, *rest = matrix(type(basis), size, u[..., rows, :]).square_().unbind(-3)
         result = result + (first @ outer([*rest, masses[..., None, rows] ** 2]).mT).flatten(-2)
-    return law._share.sum(result) * norm**2
+    return shard_of(law).sum(result) * norm**2

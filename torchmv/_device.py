@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmv._internals import transformed
+
 
 class _Running(threading.local):
     # The scope of the step that this thread is in, if any. A step never waits for the device.
@@ -16,11 +18,6 @@ class _Running(threading.local):
 
 
 running = _Running()
-
-
-def transformed() -> bool:
-    """Whether a transform of `torch.func` is under way."""
-    return torch._C._are_functorch_transforms_active()
 
 
 def traced(x: Tensor) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmv._arguments import cloud, fits, widened
 from torchmv._device import by_axis, peak, running
 from torchmv._fusion import stored, total
-from torchmv._share import Share
+from torchmv._shard import Shard
 
 
 class Law:
@@ -28,19 +28,19 @@ class Law:
 
     particles: Tensor
     weights: Tensor | None
-    _share: Share
+    _shard: Shard
     # Whether some particles may be padding that holds junk.
     _padded: bool
 
     def __init__(
         self, particles: Tensor, weights: Tensor | None = None, *, group: Any = None
     ) -> None:
-        if running.scope is not None and running.scope.law._share.group is not None:
+        if running.scope is not None and shard_of(running.scope.law).group is not None:
             raise ValueError(
                 "A Law built inside a solve over several ranks would hold one rank's particles "
                 "only. Derive it with law.map(f), and pass weights as values=."
             )
-        self._share = Share.of(cloud("particles", particles, empty=group is not None), group)
+        self._shard = Shard.of(cloud("particles", particles, empty=group is not None), group)
         self.particles = widened(cloud("particles", particles))
         self.weights, self._padded = None, False
         if weights is not None:
@@ -51,12 +51,12 @@ class Law:
         axis = self.particles.ndim - 2
         values = widened(self._apply(f)).movedim(axis, -1)
         if self.weights is None:
-            return stored(self._share.sum(total(values)).unsqueeze(axis) / self._share.total)
+            return stored(self._shard.sum(total(values)).unsqueeze(axis) / self._shard.total)
         batch = self.weights.shape[:-1]
         weights = self.weights.reshape(*batch, *[1] * (values.ndim - axis - 1), -1)
         if self._padded:
             values = torch.where(weights > 0, values, 0)
-        return self._share.sum(total(values * weights)).unsqueeze(axis)
+        return self._shard.sum(total(values * weights)).unsqueeze(axis)
 
     def map(self, f: Callable[[Tensor], Tensor]) -> "Law":
         """The law of f(Y), for f from (*batch, N, d) to (*batch, N, e)."""
@@ -68,51 +68,10 @@ class Law:
                 f"law.map needs a function to (*batch, N, e), but this one maps "
                 f"{tuple(self.particles.shape)} to {tuple(image.shape)}. Flatten the last axes."
             )
-        return self._at(image, self._padded)
-
-    @staticmethod
-    def _of(particles: Tensor, weights: Tensor | None, share: Share, padded: bool = False) -> "Law":
-        """A law from parts that need no checks, whose weights are taken as they are."""
-        law = object.__new__(Law)
-        law.particles, law.weights, law._share, law._padded = particles, weights, share, padded
-        return law
-
-    def _at(self, particles: Tensor, padded: bool = False) -> "Law":
-        """The same weights on other particles."""
-        return Law._of(particles, self.weights, self._share, padded)
-
-    def _filled(self) -> "Law":
-        """The same law, with each system's padding moved onto its heaviest particle."""
-        if not self._padded or self.weights is None:
-            return self
-        heaviest = self.weights.argmax(-1, keepdim=True)[..., None]
-        stand_in = self.particles.detach().take_along_dim(heaviest, -2)
-        return self._at(torch.where(self.weights[..., None] > 0, self.particles, stand_in))
-
-    def _masses(self) -> Tensor:
-        """The weights (*batch, N), also when they are equal."""
-        if self.weights is not None:
-            return self.weights
-        mass = self.particles.new_full((), 1 / self._share.total)
-        return mass.expand(self.particles.shape[:-1])
-
-    def _count(self) -> int:
-        """The most particles in a system, padding apart. Waits for the device."""
-        if self.weights is None:
-            return self._share.total
-        return int(peak(self._share.sum((self.weights > 0).sum(-1))))
-
-    def _bounds(self) -> tuple[Tensor, Tensor]:
-        """The corners of the smallest box round each system, each (*batch, 1, d)."""
-        x = by_axis(self._filled().particles.detach())
-        low, high = x.amin(-1).unsqueeze(-2), x.amax(-1).unsqueeze(-2)
-        if self._share.group is None:
-            return low, high
-        low, high = self._share.max(torch.stack([-low, high]))
-        return -low, high
+        return moved(self, image, self._padded)
 
     def _apply(self, f: Callable[[Tensor], Tensor] | None) -> Tensor:
-        y = self._filled().particles
+        y = filled(self).particles
         values = y if f is None else f(y)
         if not isinstance(values, Tensor) or values.shape[: y.ndim - 1] != y.shape[:-1]:
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(values)
@@ -136,7 +95,7 @@ class Law:
         self._padded = True
         if running.scope is None and not torch.compiler.is_compiling():
             faults = torch.stack([~valid.all(), ~weights.any(-1).all(), ~weights.all()])
-            invalid, massless, self._padded = (bool(peak(f)) for f in self._share.max(faults.int()))
+            invalid, massless, self._padded = (bool(peak(f)) for f in self._shard.max(faults.int()))
             if invalid:
                 raise ValueError(
                     "weights must be finite and at least 0; these lie between "
@@ -149,4 +108,64 @@ class Law:
                 )
         # Where no check may wait for the device, a bad weight shows as NaN.
         weights = torch.where(valid, weights * (weights > 0), torch.nan)
-        self.weights = weights / self._share.sum(weights.sum(-1, keepdim=True))
+        self.weights = weights / self._shard.sum(weights.sum(-1, keepdim=True))
+
+
+# What the rest of the package needs of a law. These are functions, so that `Law` stays small.
+
+
+def unchecked_law(
+    particles: Tensor, weights: Tensor | None, shard: Shard, padded: bool = False
+) -> Law:
+    """A law from parts that need no checks, whose weights are taken as they are."""
+    law = object.__new__(Law)
+    law.particles, law.weights, law._shard, law._padded = particles, weights, shard, padded
+    return law
+
+
+def shard_of(law: Law) -> Shard:
+    """Which of the law's particles this rank holds."""
+    return law._shard
+
+
+def is_padded(law: Law) -> bool:
+    """Whether some particles may have weight 0 and hold junk."""
+    return law._padded
+
+
+def moved(law: Law, particles: Tensor, padded: bool = False) -> Law:
+    """The same weights on other particles."""
+    return unchecked_law(particles, law.weights, shard_of(law), padded)
+
+
+def filled(law: Law) -> Law:
+    """The same law, with each system's padding moved onto its heaviest particle."""
+    if law.weights is None or not is_padded(law):
+        return law
+    heaviest = law.weights.argmax(-1, keepdim=True)[..., None]
+    stand_in = law.particles.detach().take_along_dim(heaviest, -2)
+    return moved(law, torch.where(law.weights[..., None] > 0, law.particles, stand_in))
+
+
+def masses_of(law: Law) -> Tensor:
+    """The weights (*batch, N), also when they are equal."""
+    if law.weights is not None:
+        return law.weights
+    return law.particles.new_full((), 1 / shard_of(law).total).expand(law.particles.shape[:-1])
+
+
+def count_of(law: Law) -> int:
+    """The most particles in a system, padding apart. Waits for the device."""
+    if law.weights is None:
+        return shard_of(law).total
+    return int(peak(shard_of(law).sum((law.weights > 0).sum(-1))))
+
+
+def bounds_of(law: Law) -> tuple[Tensor, Tensor]:
+    """The corners of the smallest box round each system, each (*batch, 1, d)."""
+    x, shard = by_axis(filled(law).particles.detach()), shard_of(law)
+    low, high = x.amin(-1).unsqueeze(-2), x.amax(-1).unsqueeze(-2)
+    if shard.group is None:
+        return low, high
+    low, high = shard.max(torch.stack([-low, high]))
+    return -low, high

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmv._device import by_rows, tile
 from torchmv._elementary import cosine, log_
 from torchmv._fusion import stored
+from torchmv._internals import untransformed
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -56,7 +57,7 @@ def threefry(key: Tensor, c0: Tensor, c1: Tensor, rounds: int = 13) -> tuple[Ten
 
 def fresh_seed() -> int:
     """A seed from torch's global generator; under `vmap`, the same for all that it maps."""
-    with torch._C._DisableFuncTorch(), torch.utils._python_dispatch._disable_current_modes():
+    with untransformed():
         return int(torch.randint(2**53, (), device="cpu"))
 
 

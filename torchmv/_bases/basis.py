@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmv._arguments import whole, widened
 from torchmv._bases.passes import matrix, outer, series, summary
 from torchmv._device import constant
-from torchmv._law import Law
+from torchmv._law import Law, moved
 
 Numbers = tuple[float, ...]
 HIGHEST = 2000
@@ -62,7 +62,7 @@ class Basis(ABC):
     def _moments(self, law: Law, values: Tensor | None = None) -> Tensor:
         """γ_k = E[φ_k(Y) v], of shape (*batch, size**d, V), for values (*batch, N, V)."""
         u, norm = self._standard(law.particles)
-        gamma = summary(type(self), self._size, law._at(u), values)
+        gamma = summary(type(self), self._size, moved(law, u), values)
         return gamma if norm == 1 else gamma * norm
 
     def _series(self, coefficients: Tensor, x: Tensor) -> Tensor:

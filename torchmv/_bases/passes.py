@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchmv._device import by_axis, by_rows, constant, pieces, tile, traced, transformed
+from torchmv._device import by_axis, by_rows, constant, pieces, tile, traced
 from torchmv._fusion import block_width, compiled, packed, stored
-from torchmv._law import Law
+from torchmv._internals import transformed
+from torchmv._law import Law, shard_of
 
 # A subclass of Basis.
 Family = Any
@@ -43,14 +44,14 @@ def summary(
 
     `fused` allows a compiled pass, without gradients. One graph serves all sizes to UNROLLED.
     """
-    y, share = law.particles, law._share
+    y, shard = law.particles, shard_of(law)
     if law.weights is not None:
         values = law.weights[..., None] if values is None else law.weights[..., None] * values
     if fused and _fuses(y, size, 1 if values is None else values.shape[-1]):
         gamma = _fused(_sums, family, y, frame, values)[..., :size, :]
     else:
         gamma = sums(family, size, standard(y, frame), values)
-    return share.sum(gamma) / share.total if law.weights is None else share.sum(gamma)
+    return shard.sum(gamma) / shard.total if law.weights is None else shard.sum(gamma)
 
 
 def sums(family: Family, size: int, u: Tensor, values: Tensor | None) -> Tensor:

@@ -12,7 +12,7 @@ from torchmv._errors import AccuracyWarning, warn
 from torchmv._interactions import planning, probes
 from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.interaction import Interaction
-from torchmv._law import Law
+from torchmv._law import Law, shard_of
 
 
 class Approximation(Interaction):
@@ -81,7 +81,7 @@ class Approximation(Interaction):
         if call.plan is not None and not call.plan.size:
             return 0.0, False
         count = min(32, max(4, 64 // call.x.shape[:-2].numel()))
-        large = max(call.law._share.counts) > probes.THIN
+        large = max(shard_of(call.law).counts) > probes.THIN
         quick = large and self._thins(call)
         if quick and (error := probes.measure(call, count, quick=True)) <= self.tol:
             return error, False

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmv._arguments import cloud, widened
 from torchmv._device import peak, running
 from torchmv._interactions.pairs import Shape, flat, pair_sums
-from torchmv._law import Law
+from torchmv._law import Law, filled, is_padded, masses_of, moved, shard_of, unchecked_law
 
 
 class Plan(NamedTuple):
@@ -59,15 +59,17 @@ class Call:
         shape: Shape = ()
         if values is not None:
             values, shape = _values(values, law)
-        law = law._filled()
+        law = filled(law)
         if own:
             return Call(interaction, law, law, values, shape)
         if x.shape[:-2] != y.shape[:-2] or x.dtype != y.dtype:
             x, law, values = _matched(x, law, values)
         scope, count = running.scope, x.shape[-2]
         if scope is not None and law.weights is scope.law.weights and count == y.shape[-2]:
-            return Call(interaction, law._at(x), law, values, shape)
-        return Call(interaction, Law._of(x, None, law._share.evenly(count)), law, values, shape)
+            return Call(interaction, moved(law, x), law, values, shape)
+        return Call(
+            interaction, unchecked_law(x, None, shard_of(law).evenly(count)), law, values, shape
+        )
 
     @property
     def x(self) -> Tensor:
@@ -79,7 +81,7 @@ class Call:
 
     def masses(self) -> Tensor:
         """Weight times value, (*batch, N, V)."""
-        weights = self.law._masses()[..., None]
+        weights = masses_of(self.law)[..., None]
         return weights if self.values is None else weights * self.values
 
     def sums(self, x: Tensor, y: Tensor, masses: Tensor) -> Tensor:
@@ -88,7 +90,7 @@ class Call:
 
     def exact(self) -> Tensor:
         """The field from all pairs."""
-        share = self.law._share
+        share = shard_of(self.law)
         return self.sums(self.x, share.join(self.y, -2), share.join(self.masses(), -2))
 
     def units(self, field: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,13 +101,13 @@ class Call:
         return unit, unit if self.values is None else unit / self._largest(self.values)
 
     def _largest(self, array: Tensor) -> Tensor:
-        largest = self.law._share.max(array.abs().amax((-2, -1), keepdim=True))
+        largest = shard_of(self.law).max(array.abs().amax((-2, -1), keepdim=True))
         return torch.where(largest > 1e-35, largest, 1)
 
     def worst(self, array: Tensor) -> float:
         """The largest entry on any rank, with NaN as infinity. Waits for the device."""
         array = array.to(self.x.dtype).nan_to_num(nan=torch.inf, posinf=torch.inf)
-        return peak(self.law._share.max(array.max()))
+        return peak(shard_of(self.law).max(array.max()))
 
     def relative(self, error: Tensor, kernel: Tensor) -> float:
         """The error that `tol` bounds, from mean squares (*batch,) that are in `units`."""
@@ -161,7 +163,7 @@ def _values(values: Tensor, law: Law) -> tuple[Tensor, Shape]:
     if values.is_complex():
         raise TypeError(f"values must be real, got {values.dtype}. Use torch.view_as_real.")
     shape, values = tuple(values.shape[y.ndim - 1 :]), flat(values.to(y.dtype), y.ndim - 1)
-    if law._padded and law.weights is not None:
+    if is_padded(law) and law.weights is not None:
         values = torch.where(law.weights[..., None] > 0, values, 0)
     return values, shape
 
@@ -179,4 +181,4 @@ def _matched(x: Tensor, law: Law, values: Tensor | None) -> tuple[Tensor, Law, T
     x, y = (points.to(dtype).expand(*batch, -1, -1) for points in (x, y))
     weights = None if weights is None else weights.to(dtype).expand(*batch, -1)
     values = None if values is None else values.to(dtype).expand(*batch, -1, -1)
-    return x, Law._of(y, weights, law._share), values
+    return x, unchecked_law(y, weights, shard_of(law)), values

@@ -13,7 +13,7 @@ from torchmv._device import full_precision, running
 from torchmv._interactions.call import Call, Scope
 from torchmv._interactions.fit import Fit
 from torchmv._interactions.pairs import evaluate
-from torchmv._law import Law
+from torchmv._law import moved, shard_of, unchecked_law
 
 
 class Detour:
@@ -22,7 +22,7 @@ class Detour:
     def __init__(self, call: Call, field: Tensor) -> None:
         self.interaction, self.shape = call.interaction, list(field.shape)
         self.own, self.value_shape = call.targets is call.law, call.value_shape
-        self.shares = call.targets._share, call.law._share
+        self.shares = shard_of(call.targets), shard_of(call.law)
         self.dispatch = (
             torch._C._dispatch_tls_local_include_set(),
             torch._C._dispatch_tls_local_exclude_set(),
@@ -46,7 +46,9 @@ class Detour:
             self.fit = call.fit
             if scope.sampling:
                 x, y = call.x[..., :8, :].clone(), call.y[..., -8:, :].clone()
-                few = replace(call, targets=call.targets._at(x), law=call.law._at(y), values=None)
+                few = replace(
+                    call, targets=moved(call.targets, x), law=moved(call.law, y), values=None
+                )
                 self._sample = few, _values(few).clone()
         return field.contiguous()
 
@@ -78,8 +80,8 @@ def _field(
 ) -> Tensor:
     scope = running.scope
     way = scope.detours[name]
-    law = Law._of(y, y_weights, way.shares[1])
-    targets = law if way.own else Law._of(x, x_weights, way.shares[0])
+    law = unchecked_law(y, y_weights, way.shares[1])
+    targets = law if way.own else unchecked_law(x, x_weights, way.shares[0])
     drawn = None if key is None else (key, place)
     call = Call(way.interaction, targets, law, values, way.value_shape, drawn, fused=True)
     # A graph's first run calls its operators below autograd, where a kernel could not

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmv._device import by_axis
 from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.pairs import Shape, flat
-from torchmv._law import Law
+from torchmv._law import Law, bounds_of, masses_of, shard_of, unchecked_law
 
 # The corners of each system's box, each (*batch, 1, d).
 Box = tuple[Tensor, Tensor]
@@ -42,7 +42,7 @@ class Fit(ABC):
         self._extra = None
         if plan.strays:
             rows, outside = self._strays(call.law, source)
-            ranks = call.law._share.evenly(rows.shape[-2])
+            ranks = shard_of(call.law).evenly(rows.shape[-2])
             points = ranks.join(call.y.take_along_dim(rows, -2), -2)
             weights = ranks.join(call.masses().take_along_dim(rows, -2) * outside, -2)
             self._extra = points, weights
@@ -118,7 +118,7 @@ class Fit(ABC):
 
     def _box(self, call: Call, law: Law) -> Box:
         if not self.plan.strays:
-            return law._bounds()
+            return bounds_of(law)
         low, high = extremes(law, self.plan.strays + 1)
         return low[..., -1:, :], high[..., -1:, :]
 
@@ -127,13 +127,13 @@ class Fit(ABC):
         if not self.plan.strays:
             return law
         x, outside = law.particles, _outside(law.particles, box)
-        weights = law._masses() * ~outside[..., 0]
-        return Law._of(torch.where(outside, box[0], x), weights, law._share)
+        weights = masses_of(law) * ~outside[..., 0]
+        return unchecked_law(torch.where(outside, box[0], x), weights, shard_of(law))
 
     def _strays(self, law: Law, box: Box) -> tuple[Tensor, Tensor]:
         """Rows (*batch, S, 1) that include all strays, and which of them are strays."""
         x = law.particles
-        outside = (_outside(x, box)[..., 0] & (law._masses() > 0)).to(x.dtype)
+        outside = (_outside(x, box)[..., 0] & (masses_of(law) > 0)).to(x.dtype)
         flags, rows = _top(outside, 2 * x.shape[-1] * self.plan.strays, 0.0)
         return rows.clamp(max=x.shape[-2] - 1)[..., None], flags[..., None]
 
@@ -145,10 +145,10 @@ def extremes(law: Law, count: int) -> Box:
     if law.weights is not None:
         both = torch.where(law.weights.unsqueeze(-2) > 0, both, -math.inf)
     best = _top(both, count, -math.inf)[0]
-    if law._share.group is not None:
-        best = law._share.evenly(count).join(best, -1).topk(count).values
+    if shard_of(law).group is not None:
+        best = shard_of(law).evenly(count).join(best, -1).topk(count).values
     if law.weights is not None:  # A small system in a padded batch has fewer to spare.
-        spare = law._share.sum((law.weights > 0).sum(-1))[..., None, None] // CROWD
+        spare = shard_of(law).sum((law.weights > 0).sum(-1))[..., None, None] // CROWD
         best = best.take_along_dim(torch.arange(count, device=x.device).minimum(spare), -1)
     low, high = best.mT.chunk(2, -1)
     return -low, high

@@ -12,7 +12,7 @@ from torchmv._fusion import untraced
 from torchmv._interactions import detour
 from torchmv._interactions.call import Call, Scope
 from torchmv._interactions.fit import Fit
-from torchmv._law import Law
+from torchmv._law import Law, bounds_of, is_padded, shard_of
 
 # A compiled graph may hold temporaries of this many numbers.
 TRACED = 1 << 22
@@ -85,7 +85,7 @@ class Interaction(nn.Module, ABC):
 
     def _call(self, x: Tensor, law: Law, values: Tensor | None) -> Call:
         call = Call.of(self, x, law, values)
-        if not self._shareable and law._share.group is not None:
+        if not self._shareable and shard_of(law).group is not None:
             raise ValueError(
                 f"{type(self).__name__} needs every particle, so ranks cannot share its law. Use "
                 "mv.Projected or mv.Convolution, or solve in one process, without group=."
@@ -98,10 +98,10 @@ class Interaction(nn.Module, ABC):
         warm_heap()
         with full_precision(call.x):
             field = self._verified(call)
-            if x is not law.particles or not law._padded or law.weights is None:
+            if x is not law.particles or not is_padded(law) or law.weights is None:
                 return field
             # Padding gets its own field, apart, unless it lies so far out that it must be junk.
-            low, high = law._bounds()
+            low, high = bounds_of(law)
             near = ((x - call.x).abs() <= 4 * (high - low)).all(-1, keepdim=True)
             apart = self._field(self._call(torch.where(near, x, call.x), law, values))
             real = law.weights.reshape(*x.shape[:-1], *[1] * (field.ndim - x.ndim + 1)) > 0

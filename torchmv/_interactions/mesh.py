@@ -13,7 +13,7 @@ from torchmv._device import by_axis, by_rows, constant, pieces, tile
 from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.fit import Box, Fit, product
 from torchmv._interactions.pairs import evaluate, flat, product_shape, widen
-from torchmv._law import Law
+from torchmv._law import Law, bounds_of, shard_of
 
 _SIZES = tuple(base << power for power in range(2, 20) for base in (4, 5, 6))
 # The most points in the transform of one system, and of a whole batch.
@@ -86,7 +86,7 @@ class MeshFit(Fit):
         if not self.plan.strays or call.interaction.period is None:
             return low, high
         # Nothing strays along a circle.
-        wraps, (lowest, highest) = constant(periods_of(call), low).isfinite(), law._bounds()
+        wraps, (lowest, highest) = constant(periods_of(call), low).isfinite(), bounds_of(law)
         return torch.where(wraps, lowest, low), torch.where(wraps, highest, high)
 
     def _nodes(self, target: bool) -> Tensor:
@@ -129,7 +129,7 @@ class MeshFit(Fit):
             grid = y.new_zeros(*batch, masses.shape[-1], copies * cells)
             grid = grid.scatter_add(-1, index.flatten(-2).unsqueeze(-2).expand_as(parts), parts)
             total = total + grid.unflatten(-1, (copies, cells)).sum(-2)
-        return law._share.sum(total).mT
+        return shard_of(law).sum(total).mT
 
     def _transfer(self, call: Call, masses: Tensor) -> Tensor:
         return self._convolve(call, self._table(call), masses)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchmv._device import by_axis, by_rows, pieces, tile, transformed
+from torchmv._device import by_axis, by_rows, pieces, tile
+from torchmv._internals import transformed
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 Shape = tuple[int, ...]

@@ -7,6 +7,7 @@ import torch
 
 from torchmv._interactions.call import Call, Plan
 from torchmv._interactions.fit import CROWD, Fit, extremes
+from torchmv._law import count_of, shard_of
 
 ALL_PAIRS = Plan(0)
 _STRAYS, _ZOOM = (2, 8, 32, 128), 15
@@ -109,9 +110,9 @@ def _gauge(call: Call, fit: Fit) -> float:
 
 def _counts(call: Call) -> tuple[int, int]:
     """The most targets and the most sources in a system, as all ranks see them."""
-    sources = call.law._count()
-    targets = sources if call.targets is call.law else call.targets._count()
-    if call.law._share.group is not None:
+    sources = count_of(call.law)
+    targets = sources if call.targets is call.law else count_of(call.targets)
+    if shard_of(call.law).group is not None:
         targets = int(call.worst(call.x.new_full((), targets)))
     return targets, sources
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmv._device import by_axis, constant, pieces, tile
 from torchmv._interactions.call import Call
 from torchmv._interactions.pairs import contract, evaluate, flat, mean_square
-from torchmv._law import Law
+from torchmv._law import Law, masses_of, shard_of, unchecked_law
 
 # A thinned cloud keeps two particles from each of this many blocks.
 _BLOCKS = 1024
@@ -29,7 +29,7 @@ def measure(call: Call, count: int, *, quick: bool = False, field: Tensor | None
         rows, law = (kept, targets) if same else _thinned(call.law, _BLOCKS)
         values = None if call.values is None else _take(call.values, rows)
         call, field = replace(call, law=law, values=values), None
-    axes, share = call.x.ndim - 1, call.law._share
+    axes, share = call.x.ndim - 1, shard_of(call.law)
     if field is None:
         field = flat(call.interaction._field(replace(call, targets=targets, fused=False)), axes)
     else:
@@ -56,13 +56,13 @@ def _exact(call: Call, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     width = min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
     for columns in pieces(y.shape[-2], width):
         k = evaluate(call.interaction.kernel, x, y[..., columns, :])
-        weights = call.law._masses()[..., columns, None]
+        weights = masses_of(call.law)[..., columns, None]
         masses = weights if call.values is None else weights * call.values[..., columns, :]
         fields.append(flat(contract(k, masses, call.value_shape), axes))
         if len(fields) > 64:  # In stages, a long sum keeps its digits.
             fields = [torch.stack(fields).sum(0)]
         squares = squares + mean_square(k, unit, weights)
-    return call.law._share.sum(torch.stack(fields).sum(0)), call.law._share.sum(squares)
+    return shard_of(call.law).sum(torch.stack(fields).sum(0)), shard_of(call.law).sum(squares)
 
 
 def _take(array: Tensor, rows: Tensor | None) -> Tensor:
@@ -86,7 +86,7 @@ def _thinned(law: Law, blocks: int) -> tuple[Tensor | None, Law]:
     starts = torch.arange(blocks, device=x.device) * width
     remoteness = _remoteness(x)
     far = remoteness[..., : blocks * width].unflatten(-1, (blocks, width)).max(-1).indices + starts
-    masses = law._masses()
+    masses = masses_of(law)
     if law.weights is None:
         usual, totals = starts.expand_as(far), masses[..., :blocks] * width
     else:
@@ -98,15 +98,15 @@ def _thinned(law: Law, blocks: int) -> tuple[Tensor | None, Law]:
         rows.append(remoteness[..., -left:].argmax(-1, keepdim=True) + (count - left))
         weights.append(masses.take_along_dim(rows[-1], -1))
     kept = torch.cat(rows, -1)
-    return kept, Law._of(_take(x, kept), torch.cat(weights, -1), law._share)
+    return kept, unchecked_law(_take(x, kept), torch.cat(weights, -1), shard_of(law))
 
 
 def _strata(law: Law, count: int) -> tuple[Tensor, Tensor]:
     """Probes and their weights: one from each shell about the middle, with thin shells outside."""
     order = _remoteness(law.particles).argsort(dim=-1, descending=True, stable=True)
-    beyond = law._masses().take_along_dim(order, -1).cumsum(-1)
+    beyond = masses_of(law).take_along_dim(order, -1).cumsum(-1)
     # The shells' edges, as the mass beyond them: geometric through the tails, then even.
-    outer, first = count // 2, min(1 / law._share.total, 1 / 16)
+    outer, first = count // 2, min(1 / shard_of(law).total, 1 / 16)
     edges = [0.0, *(first * (1 / 8 / first) ** (i / (outer - 1)) for i in range(outer))]
     edges += [1 / 8 + 7 / 8 * (i + 1) / (count - outer) for i in range(count - outer)]
     ends = constant(tuple(edges), beyond) * beyond[..., -1:]

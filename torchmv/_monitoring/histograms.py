@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmv._law import Law
+from torchmv._law import Law, bounds_of, shard_of
 from torchmv._monitoring.metrics import Circles
 
 Range = tuple[float, float]
@@ -26,7 +26,7 @@ def view(law: Law, axes: Sequence[int], circles: Circles) -> Law:
             column = circle[0] + (column - circle[0]).remainder(circle[1] - circle[0])
         columns.append(column)
     weights = None if law.weights is None else law.weights[first].detach()
-    return Law(torch.stack(columns, dim=-1), weights, group=law._share.group)
+    return Law(torch.stack(columns, dim=-1), weights, group=shard_of(law).group)
 
 
 def histogram(law: Law, ranges: Sequence[Range], bins: int) -> Tensor:
@@ -46,10 +46,10 @@ def histogram(law: Law, ranges: Sequence[Range], bins: int) -> Tensor:
             cell = cell * bins + ((column - low) / (high - low) * bins).long().clamp_(0, bins - 1)
         cell.masked_fill_(~inside, outside)
         if law.weights is None:
-            mass += torch.bincount(cell, minlength=outside + 1).to(x.dtype) / law._share.total
+            mass += torch.bincount(cell, minlength=outside + 1).to(x.dtype) / shard_of(law).total
         else:
             mass += torch.zeros_like(mass).index_add_(0, cell, law.weights[start : start + _TILE])
-    return law._share.sum(mass)[:outside].reshape((bins,) * dim).cpu()
+    return shard_of(law).sum(mass)[:outside].reshape((bins,) * dim).cpu()
 
 
 def frame(law: Law) -> list[Range]:
@@ -59,7 +59,7 @@ def frame(law: Law) -> list[Range]:
 
 def _bulk(law: Law, axis: int, bins: int = 256) -> Range:
     line = law.map(lambda y: y[:, axis : axis + 1])
-    low, high = (float(end) for end in line._bounds())
+    low, high = (float(end) for end in bounds_of(line))
     eps = torch.finfo(law.particles.dtype).eps
     below = 0.0
     # Each round that goes on narrows the range, by up to `bins` times.

@@ -11,7 +11,7 @@ from torchmv._arguments import each_axis, number, per_axis
 from torchmv._bases import Basis, Fourier
 from torchmv._boundaries import Periodic
 from torchmv._density import Density, density
-from torchmv._law import Law
+from torchmv._law import Law, bounds_of, shard_of
 from torchmv._sde import SDE
 
 # For each axis, the interval on which it wraps round, or None if it is open.
@@ -53,9 +53,9 @@ def estimate(law: Law, circles: Circles, basis: Basis | None = None) -> Density 
     square the dtype cannot hold, as just before a blow-up.
     """
     if basis is None:
-        low, high = law._bounds()
-        narrow = (high - low).square() / law._share.total == 0
-        wide = (4 * torch.maximum(-low, high).square() * law._share.total).isinf()
+        low, high = bounds_of(law)
+        narrow = (high - low).square() / shard_of(law).total == 0
+        wide = (4 * torch.maximum(-low, high).square() * shard_of(law).total).isinf()
         if (narrow | wide).any():
             return None
         if all(circles):

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmv._arguments import function, whole
 from torchmv._bases import Basis
 from torchmv._density import Density
+from torchmv._law import shard_of
 from torchmv._monitoring import metrics, pacing, pictures
 from torchmv._monitoring.histograms import frame, histogram, view
 from torchmv._monitoring.pacing import NEVER
@@ -100,7 +101,7 @@ class Monitor(Callback):
         # Rank 0's clock decides. It also says when to look again, which spares the ranks
         # a message in most windows.
         plan = [0] * (len(self._paced) + 1)
-        if state.law._share.rank == 0:
+        if shard_of(state.law).rank == 0:
             # A density brings scalars with it, so it waits for their turn too.
             scalars = self._budgets["scalars"].wait()
             waits = [self._budgets[kind].wait() for kind in self._paced]
@@ -131,7 +132,7 @@ class Monitor(Callback):
 
         settings = self._hyperparameters or {
             "model": type(state.sde).__name__,
-            "particles": state.law._share.total,
+            "particles": shard_of(state.law).total,
             "seed": state._record["seed"],
         }
         self._sinks = sinks_for(self._targets)
@@ -182,7 +183,7 @@ class Monitor(Callback):
             values["projection/error"] = state.error
         steps, seconds = state.step - self._begun[0], pacing.now() - self._begun[1]
         if steps > 0 and seconds > 0:
-            particles = law._share.total * state.x.shape[:-2].numel()
+            particles = shard_of(law).total * state.x.shape[:-2].numel()
             values["run/particle_steps_per_second"] = particles * steps / seconds
         for name, observable in self._observables.items():
             values |= _curves(name, observable(state), state)
@@ -224,7 +225,7 @@ class Monitor(Callback):
         for axis, circle in enumerate(self._circles[:_AXES]):
             line = view(state.law, [axis], self._circles)
             ends = circle or frame(line)[0]
-            counts = histogram(line, [ends], bins) * line._share.total
+            counts = histogram(line, [ends], bins) * shard_of(line).total
             found[f"particles/x_{axis}" if dim > 1 else "particles/x"] = (ends, counts)
 
         def write(sink: "Sink") -> None:

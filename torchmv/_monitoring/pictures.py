@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmv._density import Density
-from torchmv._law import Law
+from torchmv._law import Law, shard_of
 from torchmv._monitoring.histograms import Range, frame, histogram, view
 from torchmv._monitoring.metrics import Circles, continued, estimate, spectrum
 
@@ -44,12 +44,12 @@ def draw(
     circles = (circles or [None] * dim)[:shown]
     cloud = view(law, range(shown), circles)
     ranges = [circle or bulk for circle, bulk in zip(circles, frame(cloud), strict=True)]
-    total = law._share.total
+    total = shard_of(law).total
     bins = 2.5 * total ** (1 / 3) if shown == 1 else total**0.5 / 4
     mass = histogram(cloud, ranges, min(max(round(bins), 15), 120) | 1)
     pdf = pdf or estimate(cloud, circles)
     norms = None if pdf is None else spectrum(continued(cloud, pdf), shown)
-    if law._share.rank > 0:
+    if shard_of(law).rank > 0:
         return None
 
     # Not pyplot, which keeps every figure alive and may open a window.

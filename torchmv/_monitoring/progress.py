@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+from torchmv._law import shard_of
 from torchmv._monitoring.pacing import NEVER
 from torchmv._solver.callbacks import Callback, State
 
@@ -23,7 +24,7 @@ class Progress(Callback):
         self._bar: Any = None
 
     def on_start(self, state: State) -> None:
-        if state.law._share.rank > 0:
+        if shard_of(state.law).rank > 0:
             return
         from tqdm import tqdm
 

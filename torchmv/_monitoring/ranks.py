@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from torchmv._law import Law
+from torchmv._law import Law, shard_of
 
 
 def largest(law: Law, values: Sequence[int]) -> list[int]:
     """The maximum over the ranks of each of `values`. Collective."""
-    if law._share.group is None:
+    if shard_of(law).group is None:
         return list(values)
-    return law._share.max(torch.tensor(values, device=law.particles.device)).tolist()
+    return shard_of(law).max(torch.tensor(values, device=law.particles.device)).tolist()
 
 
 def on_rank_zero(law: Law, task: str, work: Callable[[], object]) -> None:
@@ -19,7 +19,7 @@ def on_rank_zero(law: Law, task: str, work: Callable[[], object]) -> None:
 
     `task` completes the sentence "Rank 0 could not ...".
     """
-    if law._share.rank == 0:
+    if shard_of(law).rank == 0:
         try:
             work()
         except Exception:

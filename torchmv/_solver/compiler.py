@@ -5,11 +5,11 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torchmv._device import transformed
 from torchmv._errors import warn
 from torchmv._fusion import packed
 from torchmv._interactions.interaction import Interaction
-from torchmv._law import Law
+from torchmv._internals import transformed
+from torchmv._law import Law, shard_of
 from torchmv._sde import SDE
 from torchmv._solver.dynamics import Dynamics
 from torchmv._solver.noise import Increment, Wiener
@@ -29,7 +29,7 @@ def repays(problem: Problem) -> bool:
     tensors = chain([law.particles, law.weights], sde.parameters(), sde.buffers())
     if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors):
         return False  # The backward graph more than doubles the wait.
-    numbers = law.particles[..., 0, :].numel() * law._share.total / len(law._share.counts)
+    numbers = law.particles[..., 0, :].numel() * shard_of(law).total / len(shard_of(law).counts)
     steps = problem.grid.steps - problem.start
     return steps * (_SAVED_A_STEP + _SAVED_A_NUMBER * numbers) > _WORTHWHILE
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmv._arguments import fits
 from torchmv._device import full_precision, traced
-from torchmv._law import Law
+from torchmv._law import Law, filled, is_padded, moved
 from torchmv._sde import SDE
 from torchmv._solver.noise import Increment
 
@@ -26,7 +26,7 @@ class Dynamics:
 
     def law(self, x: Tensor) -> Law:
         """The law of a state. Take the state from it, so that padding never moves by itself."""
-        return self.template._at(x, self.template._padded)._filled()
+        return filled(moved(self.template, x, is_padded(self.template)))
 
     def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor:
         value = _coefficient("drift", self.sde.drift(t, x, law), x)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import flag, whole
-from torchmv._device import transformed
 from torchmv._errors import warn
 from torchmv._fusion import untraced
+from torchmv._internals import transformed
 from torchmv._sde import SDE
 from torchmv._solver import record
 from torchmv._solver.callbacks import Callback

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmv._arguments import cloud, finite, whole
 from torchmv._boundaries import Boundary
 from torchmv._device import peak
-from torchmv._law import Law
+from torchmv._law import Law, filled, shard_of
 from torchmv._random import fresh_seed
 from torchmv._sde import SDE
 from torchmv._solver.grid import Grid
@@ -37,7 +37,7 @@ class Problem:
         *batch, count, dim = self.law.particles.shape
         own, common = self.sde.noise_dim or dim, self.sde.common_noise_dim or dim
         return (
-            Wiener(tuple(batch), count, own, self.law._share.offset),
+            Wiener(tuple(batch), count, own, shard_of(self.law).offset),
             Wiener(tuple(batch), 1, common, 0),
         )
 
@@ -91,9 +91,9 @@ def initial_law(sde: SDE, x0: Any, weights: Any, group: Any) -> Law:
             f"{type(sde).__name__} needs x0 of shape (*batch, N, {sde.dim}), got {tuple(x0.shape)}."
         )
     law = Law(x0, weights, group=group)
-    x = law._filled().particles.detach()
-    if peak(law._share.max((~(x.amin().isfinite() & x.amax().isfinite())).int())):
-        count = int(peak(law._share.sum((~x.isfinite()).sum())))
+    x = filled(law).particles.detach()
+    if peak(shard_of(law).max((~(x.amin().isfinite() & x.amax().isfinite())).int())):
+        count = int(peak(shard_of(law).sum((~x.isfinite()).sum())))
         raise ValueError(
             f"x0 must be finite, but {count} of its numbers are NaN or infinite. Remove those "
             "particles, or give them weight 0."
@@ -103,7 +103,7 @@ def initial_law(sde: SDE, x0: Any, weights: Any, group: Any) -> Law:
 
 def agreed_seed(seed: int | None, law: Law) -> int:
     """The seed, drawn if need be. Ranks take the first one's draw."""
-    mine, share = fresh_seed() if seed is None else int(seed), law._share
+    mine, share = fresh_seed() if seed is None else int(seed), shard_of(law)
     if share.group is None:
         return mine
     halves = torch.tensor([divmod(mine, 2**32)], device=law.particles.device)

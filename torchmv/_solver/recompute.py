@@ -15,6 +15,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchmv._device import peak
 from torchmv._interactions.call import Plan
+from torchmv._law import shard_of
 from torchmv._solver.stepper import Stepper
 
 
@@ -124,9 +125,9 @@ class Tape:
                 saved |= stepper.saves(before, x, step)
         stepper.scope.calls.clear()
         stored = self._states[index + 1]
-        moved = (stored - self._states[index]).abs().max()
-        slack = 1e-3 * moved + 100 * torch.finfo(x.dtype).eps * stored.abs().max()
-        if peak(stepper.problem.law._share.max(((x - stored).abs().max() > slack).int())):
+        travel = (stored - self._states[index]).abs().max()
+        slack = 1e-3 * travel + 100 * torch.finfo(x.dtype).eps * stored.abs().max()
+        if peak(shard_of(stepper.problem.law).max(((x - stored).abs().max() > slack).int())):
             raise RuntimeError(
                 "recompute=True took steps again and got other particles: something that the "
                 "model reads has changed since the solve. Call backward first, or pass "

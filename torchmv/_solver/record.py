@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmv._law import is_padded, moved, shard_of
 from torchmv._solver.grid import Grid
 from torchmv._solver.problem import Problem
 
@@ -17,7 +18,7 @@ def identity(problem: Problem, t0: float) -> dict[str, Any]:
         "t0": t0,
         "dt": problem.grid.dt,
         "scheme": problem.scheme,
-        "shape": [*x.shape[:-2], problem.law._share.total, x.shape[-1]],
+        "shape": [*x.shape[:-2], shard_of(problem.law).total, x.shape[-1]],
         "dtype": str(x.dtype).removeprefix("torch."),
     }
 
@@ -39,6 +40,6 @@ def resume(problem: Problem, particles: Tensor, record: dict[str, Any], seeded: 
             f"The checkpoint is at t = {t:g}, past t1={grid.t1:g}. Ask for a later t1."
         )
     problem.grid, problem.start = Grid(origin, grid.t1, grid.dt, first).through(step, t), step
-    rows = particles.narrow(-2, law._share.offset, law.particles.shape[-2])
+    rows = particles.narrow(-2, shard_of(law).offset, law.particles.shape[-2])
     x = rows.to(law.particles.device, copy=True, memory_format=torch.contiguous_format)
-    problem.law = law._at(x, law._padded)
+    problem.law = moved(law, x, is_padded(law))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmv._law import is_padded, moved
 from torchmv._solver.callbacks import Callback, State
 from torchmv._solver.recompute import Tape
 from torchmv._solver.stepper import Stepper
@@ -111,7 +112,7 @@ class Run:
             "origin": [grid.first, grid.t0],
             "compiled": self.stepper.compiled,
         }
-        law = problem.law._at(self.unpadded(x).detach(), problem.law._padded)
+        law = moved(problem.law, self.unpadded(x).detach(), is_padded(problem.law))
         record = self._identity | place | notes
         state = State(problem.sde, law, t, step, grid.steps, notes["error"], record)
         for callback in callbacks:
@@ -121,6 +122,6 @@ class Run:
     def unpadded(self, x: Tensor) -> Tensor:
         """A state, or a stack of them, with its padding as it was given."""
         law = self.problem.law
-        if not law._padded or law.weights is None:
+        if not is_padded(law) or law.weights is None:
             return x
         return torch.where(law.weights[..., None] > 0, x, law.particles)

@@ -11,6 +11,7 @@ from torchmv._device import full_precision, peak
 from torchmv._errors import AccuracyWarning, BlowUpError, warn
 from torchmv._interactions import planning, probes
 from torchmv._interactions.call import Call, Plan, Scope
+from torchmv._law import shard_of
 from torchmv._solver.problem import Problem
 
 # Steps between two checks.
@@ -48,7 +49,7 @@ class Supervisor:
         """Stop at a blow-up, given the sum of the state after each step up to `last`."""
         problem, broken = self.problem, (0 * torch.stack(sums)).count_nonzero()
         # NaN never heals, so the broken steps are the last ones.
-        if not (count := int(peak(problem.law._share.max(broken)))):
+        if not (count := int(peak(shard_of(problem.law).max(broken)))):
             return
         step, dt = last - count + 1, problem.grid.dt
         t, tamed = problem.grid.time(step), problem.scheme == "tamed"
@@ -113,7 +114,10 @@ class Supervisor:
     def _interval(self, compiled: bool) -> int:
         """Steps between audits that keep them near 2.5 % of the time, by rough costs in ns."""
         law = self.problem.law
-        count, lanes = law._share.total / len(law._share.counts), law.particles[..., 0, :].numel()
+        count, lanes = (
+            shard_of(law).total / len(shard_of(law).counts),
+            law.particles[..., 0, :].numel(),
+        )
         audit = 2e6 + lanes * (100 * min(count, probes.THIN) + 2 * count)
         step = 1e5 + 3 * lanes * count if compiled else 4e5 + 15 * lanes * count
         return min(_LONGEST, WINDOW * math.ceil(40 * audit / step / WINDOW))

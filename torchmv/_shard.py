@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Share:
+class Shard:
     """Rank r holds `counts[r]` particles, after those of the ranks before it.
 
     With a group, every method is collective. Without one, each returns its argument.
@@ -20,19 +20,19 @@ class Share:
     group: Any = None
 
     @staticmethod
-    def of(x: Any, group: Any) -> "Share":
-        """The share of a rank that holds x (*batch, N, d)."""
+    def of(x: Any, group: Any) -> "Shard":
+        """The shard of a rank that holds x (*batch, N, d)."""
         if group is None:
-            return Share((x.shape[-2],))
+            return Shard((x.shape[-2],))
         if not isinstance(group, dist.ProcessGroup):
             raise TypeError(
                 f"group must be a process group, such as torch.distributed.group.WORLD; "
                 f"got {group!r}."
             )
         if group.size() == 1:
-            return Share((x.shape[-2],))
+            return Shard((x.shape[-2],))
         mine = [x.shape[-2], x.shape[:-2].numel(), x.shape[-1], x.element_size()]
-        ones = Share((1,) * group.size(), group.rank(), group)
+        ones = Shard((1,) * group.size(), group.rank(), group)
         rows = ones.join(torch.tensor([mine], device=x.device), 0).tolist()
         counts = tuple(row[0] for row in rows)
         if 0 in counts or any(row[1:] != rows[0][1:] for row in rows):
@@ -40,7 +40,7 @@ class Share:
                 "Each rank needs at least one particle, and the same batch, dimension and dtype. "
                 f"By rank, (particles, systems, dimension, bytes a number) is {rows}."
             )
-        return Share(counts, group.rank(), group)
+        return Shard(counts, group.rank(), group)
 
     @property
     def total(self) -> int:
@@ -50,9 +50,9 @@ class Share:
     def offset(self) -> int:
         return sum(self.counts[: self.rank])
 
-    def evenly(self, count: int) -> "Share":
+    def evenly(self, count: int) -> "Shard":
         """The same ranks, holding `count` particles each."""
-        return Share((count,) * len(self.counts), self.rank, self.group)
+        return Shard((count,) * len(self.counts), self.rank, self.group)
 
     def sum(self, x: Tensor) -> Tensor:
         """The sum over ranks. Gradients are those of the sum of the ranks' losses."""

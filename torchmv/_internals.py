@@ -1,0 +1,46 @@
+"""All that eager solves ask of torch's private parts.
+
+Each function has a fallback, so that an eager solve still works if torch changes such a part.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+
+_TRANSFORMS_ACTIVE = getattr(torch._C, "_are_functorch_transforms_active", None)
+
+
+def transformed() -> bool:
+    """Whether a transform of `torch.func` is under way."""
+    if _TRANSFORMS_ACTIVE is not None:
+        return _TRANSFORMS_ACTIVE()
+    # `grad` and `jvp` wrap every new tensor. `vmap` does not, and goes unseen here.
+    fresh = torch.empty((), device="cpu")
+    return torch.func.debug_unwrap(fresh) is not fresh
+
+
+def version(x: Tensor) -> int:
+    """A number that rises whenever x, or a view of it, is changed in place."""
+    return 0 if x.is_inference() else getattr(torch.func.debug_unwrap(x), "_version", 0)
+
+
+@contextmanager
+def untransformed() -> Iterator[None]:
+    """Make real tensors, even under `torch.func` or a dispatch mode such as fake tensors."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(torch._C._DisableFuncTorch())
+            stack.enter_context(torch.utils._python_dispatch._disable_current_modes())
+        except AttributeError:
+            pass
+        yield
+
+
+def graph_is_retained() -> bool:
+    """Whether the backward pass under way was called with `retain_graph=True`."""
+    try:
+        return torch._C._autograd._get_current_graph_task_keep_graph()
+    except AttributeError:
+        return True
