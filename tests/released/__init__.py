@@ -1,0 +1,1 @@
+"""Runs and checkpoints that release 0.1.0 left unfinished, which every later one must finish."""

@@ -1,0 +1,25 @@
+version: 1
+model:
+  name: kuramoto
+  coefficients: [1.0, 0.5]
+  sigma: 1.0
+initial:
+  name: point
+  value: 1.0
+particles: 500
+dim: 1
+t0: 0.0
+t1: 0.048
+dt: 0.002
+seed: 0
+scheme: euler
+compile: auto
+dtype: float32
+device: cpu
+checkpoint:
+  every: 13
+log:
+  logger: []
+  every:
+  observables: {}
+python_path: []
