@@ -1,6 +1,9 @@
 """Helpers that several test files share."""
 
+from contextlib import contextmanager
+
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmv as mv
 
@@ -43,6 +46,27 @@ def true_error(interaction, kernel, y, x=None, weights=None, values=None, count=
     assert found.shape == exact.shape
     assert found.dtype == y.dtype
     return float((found - exact).detach().square().mean().sqrt() / size.detach())
+
+
+class _Rounding(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        dropped = {"tf32": 13, "bf16": 16}.get(torch.backends.mkldnn.matmul.fp32_precision)
+        product = operation.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm")
+        if dropped and product and arguments[-1].dtype == torch.float32:
+            words = [x.view(torch.int32) + (1 << dropped - 1) for x in arguments[-2:]]
+            arguments = *arguments[:-2], *[(w & -1 << dropped).view(torch.float32) for w in words]
+        return operation(*arguments, **options or {})
+
+
+@contextmanager
+def rounded_products(precision="high"):
+    """Set the precision of float32 products, and round their factors as a GPU then does."""
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with _Rounding():
+            yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 class Equation(mv.SDE):

@@ -2,14 +2,14 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmv._internals import transformed
+from torchmv._internals import constant_in_graphs, transformed
 
 
 class _Running(threading.local):
@@ -105,3 +105,85 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
+
+
+def summed(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more tensors, added pairwise so that a long sum keeps its digits."""
+    partial: list[Tensor] = []
+    for count, term in enumerate(terms, 1):
+        partial.append(term)
+        while count % 2 == 0:
+            partial.append(partial.pop() + partial.pop())
+            count //= 2
+    return functools.reduce(torch.add, reversed(partial))
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b for (batches of) matrices, and its derivatives, to the full precision of the dtype.
+
+    `torch.set_float32_matmul_precision` lets a plain product round its factors to three digits.
+    """
+    if a.dtype != torch.float32 or (_matmul_bits(a.device.type) == 24 and not a.is_mps):
+        return a @ b
+    return (_Product if torch.compiler.is_compiling() else _DualProduct).apply(a, b)
+
+
+@constant_in_graphs
+def _matmul_bits(device: str) -> int:
+    """The significant bits of a float32 factor that a matrix product is allowed to keep."""
+    backend = torch.backends.mkldnn if device in ("cpu", "xpu") else torch.backends.cuda
+    return {"tf32": 11, "bf16": 8}.get(backend.matmul.fp32_precision, 24)
+
+
+def _split(x: Tensor, bits: int) -> list[Tensor]:
+    """Terms that add up to float32 x, largest first, each with at most `bits` significant bits."""
+    terms, last_place = [], 1 << (24 - bits)
+    for _ in range(-(-22 // bits) - 1):
+        terms.append(((x.view(torch.int32) + last_place // 2) & -last_place).view(torch.float32))
+        x = x - terms[-1]
+    return [*terms, x]
+
+
+class _Product(torch.autograd.Function):
+    """A product from factors that are split into terms which the hardware does not round."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        bits = _matmul_bits(a.device.type)
+        left, right = _split(a, bits), _split(b, bits)
+        # Apple's M1 and M2 get a product wrong if its inner axis has 32,767 entries or more.
+        inner = pieces(a.shape[-1], 1 << 14) if a.is_mps else [slice(None)]
+        return summed(
+            left[i][..., part] @ right[j][..., part, :]
+            for part in inner
+            for i in range(len(left))
+            for j in range(len(right) - i)
+        )
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (a, b), (of_a, of_b) = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            matmul(grad, b.mT).sum_to_size(a.shape) if of_a else None,
+            matmul(a.mT, grad).sum_to_size(b.shape) if of_b else None,
+        )
+
+
+class _DualProduct(_Product):
+    """The same with forward-mode derivatives, which the compiler refuses to trace."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def jvp(ctx: Any, da: Tensor, db: Tensor) -> Tensor:
+        a, b = ctx.saved_tensors
+        return matmul(da, b) + matmul(a, db)

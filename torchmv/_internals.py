@@ -3,11 +3,14 @@
 Each function has a fallback, so that an eager solve still works if torch changes such a part.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+F = TypeVar("F", bound=Callable[..., object])
 
 _TRANSFORMS_ACTIVE = getattr(torch._C, "_are_functorch_transforms_active", None)
 
@@ -44,3 +47,9 @@ def graph_is_retained() -> bool:
         return torch._C._autograd._get_current_graph_task_keep_graph()
     except AttributeError:
         return True
+
+
+def constant_in_graphs(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, without the second that importing it takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
