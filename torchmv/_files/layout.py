@@ -1,23 +1,24 @@
-"""Find where a table's data starts, what separates its cells, and what its columns are called."""
+"""Find where a table's data starts, and what its columns are called."""
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from torchmv._files.numbers import SET_DECIMAL, is_value
+from torchmv._files.delimiter import find_delimiter
+from torchmv._files.numbers import is_value
+from torchmv._files.text import fold
 
 Row = tuple[int, list[str]]  # A line's number, from 1, and its cells.
 
 _SAMPLE = 1000  # Rows that decide the layout; all later ones are held to it.
-_NO_DELIMITER = "\0"  # Decoded text never holds it, so each line is one cell.
 # Spreadsheets write a failed formula as #N/A or #DIV/0!, which must not pass for a comment.
 _COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b|[A-Z/0]+[!?])|%|//|```)')
+_LABEL = re.compile(r"^(columns?|fields?)\s*:", re.I)
 _HOLDS_NUMBER = re.compile(r"(^|\s)[-+−]?\d+[.,]\d+($|\s)")
-_DECIMAL_COMMA = re.compile(r"[-+−]?\d+(,\d+([eE][+-]?\d+)?)?")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Layout:
     width: int
     headers: list[Row]  # Rows of names, `width` long; a row of units makes a second one.
     blank: set[int]  # Columns with neither a name nor values, as spreadsheets leave them.
+    row_names: bool  # Whether column 0 names the rows, and the header starts at column 1.
 
 
 def take_comments(lines: list[str]) -> dict[int, str]:
@@ -61,15 +63,21 @@ def rows(path: Path, lines: list[str], delimiter: str, start: int = 1) -> Iterat
 
 
 def find_layout(
-    path: Path, lines: list[str], comments: dict[int, str], decimal: str | None, header: bool | None
+    path: Path,
+    lines: list[str],
+    comments: dict[int, str],
+    columns: Sequence[int | str] | None,
+    decimal: str | None,
+    header: bool | None,
 ) -> Layout:
     """Work out the layout from the first rows, refusing one that can be read in two ways."""
-    delimiter = _delimiter(path, lines, decimal)
+    delimiter = find_delimiter(path, lines, comments, decimal, _SAMPLE)
     sample = list(islice(rows(path, lines, delimiter), _SAMPLE))
     body = [cells for _, cells in sample if any(map(is_value, cells))]
     if not body:
         raise ValueError(f"{path}: the file holds no rows of numbers")
-    width = Counter(map(len, body)).most_common(1)[0][0]
+    # A tie goes to the later rows, since an earlier one may be a title with a number in it.
+    width = Counter(map(len, reversed(body))).most_common(1)[0][0]
     first = _first_row(sample, width)
     if header and first == 0:
         first = 1
@@ -83,62 +91,97 @@ def find_layout(
     headers = [row for row in above if needed <= _length(row[1]) <= width or len(row[1]) == width]
     if header is None and headers:
         _check_names(path, headers[-1], data[0][1])
+    if header is None and not headers and delimiter == " ":
+        _check_title(path, data[0], comments.get(start + 1, ""))
+    wanted = [column for column in columns or () if isinstance(column, str)]
+    row_names = False
+    if header is not False and not headers and above and _length(above[-1][1]) == needed - 1:
+        doubt_matters = columns is None or bool(wanted)
+        row_names = _has_row_names(path, lines, above[-1], data, header, doubt_matters)
+        if row_names:
+            headers = [(above[-1][0], ["", *above[-1][1]])]
     if header is None and not headers:
         _check_headless(path, above, data, delimiter, needed)
-    if not headers and (earlier := [number for number in comments if number < start]):
+    if wanted and not any(_places(cells, wanted) for _, cells in headers):
+        notes = {number: text for number, text in comments.items() if number < start}
+        notes |= {number: cells[0] for number, cells in above if _length(cells) == 1}
+        headers += _header_in_notes(path, notes, delimiter, range(needed, width + 1), wanted)
+    elif not headers and (earlier := [number for number in comments if number < start]):
         # NumPy writes the header as a comment.
-        names = next(csv.reader([comments[earlier[-1]].strip()], delimiter=delimiter), [])
+        names = _split(comments[earlier[-1]], delimiter)
         headers = [(earlier[-1], names)] if len(names) == width else []
     headers = [
         (number, [cell.strip() for cell in [*cells, *[""] * width][:width]])
         for number, cells in ([] if header is False else headers)
     ]
     named = {column for _, cells in headers[-1:] for column, cell in enumerate(cells) if cell}
-    return Layout(delimiter, start, width, headers, set(range(width)) - filled - named)
+    return Layout(delimiter, start, width, headers, set(range(width)) - filled - named, row_names)
+
+
+def _has_row_names(
+    path: Path, lines: list[str], names: Row, data: list[Row], header: bool | None, refuse: bool
+) -> bool:
+    """Whether a line with one name too few is a header as R writes it, and not a title.
+
+    R leaves the column of row names out of the header, and quotes names but not numbers. Without
+    its quotation marks such a table is ambiguous, and is refused if `refuse` is set.
+    """
+    quoted = all(lines[number - 1].lstrip().startswith('"') for number, _ in [names, *data])
+    if header or (quoted and lines[data[0][0] - 1].count('"') < 2 * len(data[0][1])):
+        return True
+    labels = [cells[0].strip() for _, cells in data]
+    plausible = all(label.isdecimal() or not is_value(label) for label in labels)
+    if len(data[0][1]) == 2:
+        # Titles of one word are common, so above two columns only rising numbers raise a doubt.
+        numbers = [int(label) for label in labels if label.isdecimal()]
+        plausible = len(numbers) == len(labels) > 1 and numbers == sorted(numbers)
+    if refuse and plausible and len(set(labels)) == len(labels) and names[0] + 1 == data[0][0]:
+        raise ValueError(
+            f"{path}, line {names[0]}: the line is ambiguous, as it has one name fewer than line "
+            f"{data[0][0]} has values; set header to true if the first column holds row names, as "
+            "R writes them, or to false if the line is a title"
+        )
+    return False
+
+
+def _header_in_notes(
+    path: Path, notes: dict[int, str], delimiter: str, widths: range, wanted: list[str]
+) -> list[Row]:
+    """The comment or title that names the columns, if any. It may have a delimiter of its own.
+
+    Prose can have as many words as the table has columns, so the line must hold all the `wanted`
+    names. If none does, the last that fits is returned, for a message to suggest names from.
+    """
+    fitting = []
+    for number, text in sorted(notes.items()):
+        text = _LABEL.sub("", text.lstrip("#%/ "))
+        readings = (_split(text, mark) for mark in (delimiter, "\t", ";", "|", ",", " "))
+        fitting += [(number, names) for names in readings if len(names) in widths]
+    holding = [row for row in fitting if _places(row[1], wanted)]
+    for number, names in holding:
+        if _places(names, wanted) != _places(holding[-1][1], wanted):
+            raise ValueError(
+                f"{path}, line {number}: the header is ambiguous, as line {holding[-1][0]} also "
+                f"names {wanted[0]!r}; remove one of the two, or choose columns by position, from 0"
+            )
+    return (holding or fitting)[-1:]
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    text = " ".join(text.split()) if delimiter == " " else text.strip()
+    return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _places(names: list[str], wanted: list[str]) -> list[int]:
+    """The position of each wanted name; empty unless all are there."""
+    folded = [fold(name) for name in names]
+    places = [folded.index(fold(name)) for name in wanted if fold(name) in folded]
+    return places if len(places) == len(wanted) else []
 
 
 def _length(cells: list[str]) -> int:
     """The number of cells, less the empty ones at the end."""
     return max((index + 1 for index, cell in enumerate(cells) if cell.strip()), default=0)
-
-
-def _delimiter(path: Path, lines: list[str], decimal: str | None) -> str:
-    sample = list(islice(((i, line) for i, line in enumerate(lines) if line.strip()), _SAMPLE))
-    if sample and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', sample[0][1], re.I)):
-        lines[sample[0][0]] = ""  # Excel's way to state the delimiter.
-        return declared[1]
-    # A quoted cell stands as one that no comma beside it can be taken to continue.
-    bare = [(i, re.sub(r'"[^"]*"', "0.0" if _is_data(t) else "x", t).strip()) for i, t in sample]
-    data = [(i, text) for i, text in bare if _is_data(text)]
-    for delimiter in "\t;|,":
-        if 2 * sum(delimiter in text for _, text in data) >= max(len(data), 1):
-            break
-    else:
-        delimiter = ""
-    if delimiter in ("", ",") and all(_DECIMAL_COMMA.fullmatch(text) for _, text in data):
-        titles = [text for i, text in bare if data and i < data[0][0]]
-        commas = [(i, text) for i, text in data if "," in text]
-        if not commas:
-            return _NO_DELIMITER
-        if decimal == "." or (decimal is None and titles and titles[-1].count(",") == 1):
-            return ","
-        # No whole number is written as -0 or 05.
-        if decimal == "," or any(re.search(r"^[-−]0,|,0\d", text) for _, text in commas):
-            return _NO_DELIMITER
-        raise ValueError(
-            f"{path}, line {commas[0][0] + 1}: {commas[0][1]!r} is ambiguous, as it may be two "
-            f"whole numbers or one with a decimal comma; add a header, or {SET_DECIMAL}"
-        )
-    spaced = [text.split() for _, text in data if " " in text]
-    if delimiter == "," and spaced and all(_DECIMAL_COMMA.fullmatch(c) for r in spaced for c in r):
-        return " "  # 1,5 2,5
-    return delimiter or (" " if 2 * len(spaced) >= len(data) else _NO_DELIMITER)
-
-
-def _is_data(line: str) -> bool:
-    """Whether a line holds a number, whatever the delimiter turns out to be."""
-    cells = re.split(r'[\t;|,"]', line)
-    return any(is_value(cell) or all(map(is_value, cell.split() or ["x"])) for cell in cells)
 
 
 def _first_row(sample: list[Row], width: int) -> int:
@@ -172,6 +215,16 @@ def _check_names(path: Path, names: Row, below: list[str]) -> None:
         raise ValueError(
             f"{path}, line {number}: {above[0][:40]!r} is neither a number nor clearly "
             "a name; correct it, or set header to true"
+        )
+
+
+def _check_title(path: Path, first: Row, comment: str) -> None:
+    """Refuse a first row like `Day 2` if the comment below it may be the header."""
+    number, cells = first
+    if not is_value(cells[0]) and len(comment.split()) == len(cells):
+        raise ValueError(
+            f"{path}, line {number}: the row is ambiguous, as it may be a particle or a title; "
+            "start it with # if it is a title, or else set header to false"
         )
 
 

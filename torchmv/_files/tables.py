@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from torchmv._files.columns import positions
 from torchmv._files.layout import Layout, find_layout, rows, take_comments
 from torchmv._files.numbers import to_numbers
 from torchmv._files.text import fold, read_text, suggest
@@ -20,12 +21,17 @@ def read_table(
 ) -> NDArray[np.float64]:
     """Return the table's numbers, shape (N, d)."""
     lines = [*read_text(path).split("\n"), ""]
-    layout = find_layout(path, lines, take_comments(lines), decimal, header)
+    layout = find_layout(path, lines, take_comments(lines), columns, decimal, header)
     names = layout.headers[-1][1] if layout.headers else [""] * layout.width
     if columns is None:
         chosen = _all_columns(path, layout, names)
     else:
         chosen = positions(path, [_find(path, layout, c) for c in columns], layout.width)
+        if layout.row_names and 0 in chosen:
+            raise ValueError(
+                f"{path}: column 0 holds the names of the rows; choose columns by name, or by "
+                f"position from 1 to {layout.width - 1}"
+            )
 
     cells: list[str] = []
     numbers = array("q")
@@ -46,18 +52,9 @@ def read_table(
     return to_numbers(cells, decimal, usual, where).reshape(-1, len(chosen))
 
 
-def positions(path: Path, columns: Sequence[int], width: int) -> list[int]:
-    """Check that the chosen positions exist and differ."""
-    for index, column in enumerate(columns):
-        if not 0 <= column < width:
-            raise ValueError(f"{path}: there is no column {column}; they are 0 to {width - 1}")
-        if column in columns[:index]:
-            raise ValueError(f"{path}: column {column} is chosen twice; choose each column once")
-    return list(columns)
-
-
 def _all_columns(path: Path, layout: Layout, names: list[str]) -> list[int]:
-    chosen = [column for column in range(layout.width) if column not in layout.blank]
+    first = 1 if layout.row_names else 0
+    chosen = [column for column in range(first, layout.width) if column not in layout.blank]
     named = [names[column] for column in chosen if names[column]]
     if len(layout.headers) == 1 and named:
         where = f"{path}, line {layout.headers[0][0]}"
