@@ -2,7 +2,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import cloud
+from support import INTERACTIONS, cloud
 
 import torchmv as mv
 
@@ -37,3 +37,51 @@ def test_whole_weights_are_repeated_particles_whatever_the_padding_holds(counts)
 def test_bad_laws_are_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mv.Law(*arguments)
+
+
+@pytest.mark.parametrize("name", INTERACTIONS)
+def test_every_interaction_gives_all_particles_the_field_of_an_event(name):
+    y, weights = cloud(2, 600, 1), cloud(2, 600, seed=1).clamp(min=0)
+    y[weights == 0], interaction = torch.nan, INTERACTIONS[name]()
+    event, real = y[..., 0] > 0.3, weights > 0
+    event[1] = False
+    torch.manual_seed(0)
+    found = interaction(y, mv.Law(y, weights).where(event))
+    torch.manual_seed(0)
+    expected = interaction(y[0].nan_to_num(), mv.Law(y[0], weights[0] * event[0]))
+    torch.testing.assert_close(found[0][real[0]], expected[real[0]], atol=1e-4, rtol=0)
+    assert not found[1].any(), "A system with no mass has no field."
+
+
+@pytest.mark.parametrize("shift", [0.0, 1e6, -1e6])
+def test_reweighting_is_a_softmax_of_any_size_with_gradients(shift):
+    y, weights, logs = cloud(2, 9, 2), cloud(2, 9, seed=1).exp(), cloud(2, 9, seed=2)
+    weights[0, 0], logs[1, 1] = 0, -torch.inf
+    inputs = [a.requires_grad_() for a in (y, logs)]
+    found = mv.Law(y, weights).reweight(logs + shift).mean()
+    expected = (logs + weights.log()).softmax(-1)[:, None] @ y
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(m.sum(), inputs) for m in (found, expected)))
+    assert not mv.Law(y).reweight(torch.full((9,), -torch.inf)).mean().any()
+
+
+def test_the_covariance_keeps_its_digits_far_from_the_origin():
+    y, weights = (1e4 + cloud(2, 40_000, 3) @ cloud(3, 3)).float(), cloud(2, 40_000).clamp(min=0)
+    expected = [
+        torch.cov(a.double().T, correction=0, aweights=w) for a, w in zip(y, weights, strict=True)
+    ]
+    y[weights == 0] = torch.nan
+    found = mv.Law(y, weights).covariance()
+    torch.testing.assert_close(found, torch.stack(expected)[:, None].float(), atol=1e-5, rtol=1e-5)
+
+
+def test_bad_masks_and_log_weights_are_refused():
+    law = mv.Law(cloud(5, 2))
+    for use, message in [
+        (lambda: law.where(torch.ones(5)), "booleans"),
+        (lambda: law.where(law.particles > 0), r"\(5,\).*\(5, 2\)"),
+        (lambda: law.reweight(torch.full((5,), torch.nan)), "NaN"),
+        (lambda: law.reweight([0.0] * 5), "tensor"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            use()

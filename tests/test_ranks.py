@@ -64,7 +64,7 @@ def test_one_two_and_three_ranks_agree(worlds, name):
 
 
 def compiled_path(group):
-    with mock.patch("torchmv._solver.replay.inductor", lambda graph, _: graph.forward):
+    with mock.patch("torchmv._compile.inductor", lambda graph, _: graph.forward):
         solution = run(**problem(group, "expansion"), compile=True)
     assert solution.compiled
     return solution.x

@@ -99,6 +99,11 @@ def cloud(name: str, x: Any, *, empty: bool = False) -> Tensor:
             f"{name} must be a tensor (*batch, N, d), got {type(x).__name__}. "
             f"Pass torch.as_tensor({name})."
         )
+    if x.is_complex():
+        raise TypeError(
+            f"{name} must be real, got {x.dtype}. Make the two parts coordinates, as in "
+            f"torch.view_as_real({name}).flatten(-2)."
+        )
     if not x.is_floating_point():
         raise TypeError(f"{name} must be float32 or float64, got {x.dtype}. Pass {name}.float().")
     if x.ndim < 2:
@@ -114,8 +119,17 @@ def cloud(name: str, x: Any, *, empty: bool = False) -> Tensor:
     return x
 
 
+def real(name: str, x: Tensor) -> Tensor:
+    """Return `x`, which must not be complex, since a cast would drop its imaginary part."""
+    if x.is_complex():
+        raise TypeError(f"{name} must be real, got {x.dtype}. Split it with torch.view_as_real.")
+    return x
+
+
 def widened(x: Tensor) -> Tensor:
-    """Return `x` in float32 unless it is float32 or float64 already."""
+    """Return `x` in float32 unless it is float32, float64 or complex already."""
+    if x.is_complex():
+        return x
     return x if x.dtype in (torch.float32, torch.float64) else x.float()
 
 

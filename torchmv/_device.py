@@ -1,7 +1,6 @@
 """What passes between the host and the device, and how work is cut up for each."""
 
 import functools
-import threading
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,14 +9,6 @@ import torch
 from torch import Tensor
 
 from torchmv._internals import constant_in_graphs, transformed
-
-
-class _Running(threading.local):
-    # The scope of the step that this thread is in, if any. A step never waits for the device.
-    scope: Any = None
-
-
-running = _Running()
 
 
 def traced(x: Tensor) -> bool:

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -53,3 +53,8 @@ def constant_in_graphs(function: F) -> F:
     """`torch.compiler.assume_constant_result`, without the second that importing it takes."""
     vars(function)["_dynamo_marked_constant"] = True
     return function
+
+
+def tensor_tables(module: nn.Module) -> tuple[dict[str, Tensor | None], dict[str, Tensor | None]]:
+    """The dictionaries in which a module keeps its own parameters and its own buffers."""
+    return vars(module).get("_parameters", {}), vars(module).get("_buffers", {})

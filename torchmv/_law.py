@@ -1,15 +1,20 @@
 """The empirical measure of a cloud of particles."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from torchmv._arguments import cloud, fits, widened
-from torchmv._device import by_axis, peak, running
+from torchmv._arguments import cloud, fits, real, widened
+from torchmv._device import by_axis, full_precision, matmul, peak
 from torchmv._fusion import stored, total
+from torchmv._scope import running
 from torchmv._shard import Shard
+
+T = TypeVar("T")
+# Particles in one product of matrices. A longer one would lose digits in float32.
+_BLOCK = 1 << 14
 
 
 class Law:
@@ -19,7 +24,7 @@ class Law:
         particles: (*batch, N, d).
         weights: (*batch, N), at least 0, of any scale. A particle of weight 0 is padding: it may
             hold anything, and no gradient reaches its weight.
-        group: A `torch.distributed` group whose ranks each hold a share of the particles.
+        group: A `torch.distributed` group whose ranks each hold a shard of the particles.
 
     Attributes:
         particles: This rank's particles.
@@ -31,6 +36,10 @@ class Law:
     _shard: Shard
     # Whether some particles may be padding that holds junk.
     _padded: bool
+    # For a law from `where` or `reweight`: the weights at first, and whether they had padding.
+    _original: tuple[Tensor | None, bool] | None = None
+    # What `once` has computed: the function, its points and its result.
+    _results: tuple[tuple[object, Tensor, object], ...] = ()
 
     def __init__(
         self, particles: Tensor, weights: Tensor | None = None, *, group: Any = None
@@ -38,7 +47,7 @@ class Law:
         if running.scope is not None and shard_of(running.scope.law).group is not None:
             raise ValueError(
                 "A Law built inside a solve over several ranks would hold one rank's particles "
-                "only. Derive it with law.map(f), and pass weights as values=."
+                "only. Derive it with law.map, law.where or law.reweight."
             )
         self._shard = Shard.of(cloud("particles", particles, empty=group is not None), group)
         self.particles = widened(cloud("particles", particles))
@@ -60,7 +69,7 @@ class Law:
 
     def map(self, f: Callable[[Tensor], Tensor]) -> "Law":
         """The law of f(Y), for f from (*batch, N, d) to (*batch, N, e)."""
-        image = widened(self._apply(f))
+        image = widened(real("The image of law.map", self._apply(f)))
         if image.ndim == self.particles.ndim - 1:
             image = image[..., None]
         if image.ndim != self.particles.ndim:
@@ -68,7 +77,106 @@ class Law:
                 f"law.map needs a function to (*batch, N, e), but this one maps "
                 f"{tuple(self.particles.shape)} to {tuple(image.shape)}. Flatten the last axes."
             )
-        return moved(self, image, self._padded)
+        law = moved(self, image, self._padded)
+        law._original = self._original
+        return law
+
+    def where(self, mask: Tensor) -> "Law":
+        """The law given an event, such as that a particle belongs to one population.
+
+        A system in which no particle is in the event has no mass: its weights are all 0, and so
+        are its means and fields.
+
+        Args:
+            mask: Booleans (*batch, N), or (*batch, N, 1).
+
+        Examples:
+            >>> x = torch.tensor([[-1.0], [2.0], [4.0]])
+            >>> mv.Law(x).where(x[:, 0] > 0).mean()
+            tensor([[3.]])
+        """
+        mask = self._for_each("mask", mask)
+        if mask.dtype != torch.bool:
+            raise TypeError(
+                f"mask must hold booleans, such as x[..., 0] > 0; got {mask.dtype}. For weights, "
+                "use law.reweight."
+            )
+        return self._with_weights(masses_of(self) * mask)
+
+    def reweight(self, log_weights: Tensor) -> "Law":
+        """The law with each weight multiplied by exp(log_weights), and normalised again.
+
+        Args:
+            log_weights: (*batch, N), or (*batch, N, 1), of any size. −inf leaves a particle out.
+                If it leaves out a whole system, that has no mass, as under `where`.
+
+        Examples:
+            >>> x = torch.tensor([[0.0], [1.0]])
+            >>> mv.Law(x).reweight(1e6 * x[:, 0]).mean()
+            tensor([[1.]])
+        """
+        logs = real("log_weights", self._for_each("log_weights", log_weights))
+        weights = masses_of(self)
+        # Shifted before the cast, so that large float64 logarithms keep their differences.
+        logs = torch.where(weights > 0, widened(logs), -torch.inf)
+        top = self._shard.max(logs.detach().amax(-1, keepdim=True))
+        if _on_host() and peak(self._shard.max((~(logs < torch.inf)).any().int())):
+            raise ValueError("log_weights holds NaN or +inf. It must be finite, or −inf.")
+        factors = (logs - torch.where(top == -torch.inf, 0, top)).exp()
+        return self._with_weights(weights * factors.to(weights.dtype))
+
+    def covariance(self) -> Tensor:
+        """E[(Y − EY)(Y − EY)ᵀ], of shape (*batch, 1, d, d), with the divisor N.
+
+        Examples:
+            >>> mv.Law(torch.tensor([[0.0], [2.0]])).covariance()
+            tensor([[[1.]]])
+        """
+        # The second mean corrects the first, so that a far, narrow cloud keeps its digits.
+        offsets = filled(self).particles - self.mean().detach()
+        offsets = offsets - moved(self, offsets).mean()
+        weighted = offsets * masses_of(self)[..., None]
+        with full_precision(offsets):
+            blocks = zip(weighted.split(_BLOCK, -2), offsets.split(_BLOCK, -2), strict=True)
+            products = torch.stack([matmul(a.mT, b) for a, b in blocks]).sum(0)
+        return self._shard.sum((products + products.mT) / 2).unsqueeze(-3)
+
+    def once(self, f: Callable[[Tensor, "Law"], T], x: Tensor) -> T:
+        """f(x, law), computed only the first time that this law is asked for it at these points.
+
+        The drift, the diffusion and the integrand of one stage get the same x and the same law, so
+        this lets them share a field. Do not change the result in place.
+
+        Args:
+            f: An interaction, or a method of your model. A lambda is a new function each time.
+            x: The points.
+        """
+        for known, points, result in self._results:
+            if points is x and (known is f or known == f):
+                return cast(T, result)
+        result = f(x, self)
+        self._results = (*self._results, (f, x, result))
+        return result
+
+    def _for_each(self, name: str, array: Tensor) -> Tensor:
+        """`array` as (*batch, N), one entry for each particle."""
+        shape = self.particles.shape[:-1]
+        if not isinstance(array, Tensor):
+            raise TypeError(f"{name} must be a tensor (*batch, N), got {type(array).__name__}.")
+        if array.shape == (*shape, 1):
+            return array[..., 0]
+        if array.shape[-1:] != shape[-1:] or not fits(array.shape, shape):
+            raise ValueError(
+                f"{name} must have shape {tuple(shape)} for particles "
+                f"{tuple(self.particles.shape)}, got {tuple(array.shape)}."
+            )
+        return array.expand(shape)
+
+    def _with_weights(self, weights: Tensor) -> "Law":
+        mass = self._shard.sum(weights.sum(-1, keepdim=True))
+        law = unchecked_law(self.particles, weights / (mass + (mass == 0)), self._shard, True)
+        law._original = self._original or (self.weights, self._padded)
+        return law
 
     def _apply(self, f: Callable[[Tensor], Tensor] | None) -> Tensor:
         y = filled(self).particles
@@ -82,18 +190,10 @@ class Law:
         return values
 
     def _weigh(self, weights: Tensor) -> None:
-        x = self.particles
-        if not isinstance(weights, Tensor):
-            raise TypeError(f"weights must be a tensor (*batch, N), got {type(weights).__name__}.")
-        if weights.shape[-1:] != x.shape[-2:-1] or not fits(weights.shape, x.shape[:-1]):
-            raise ValueError(
-                f"weights must have shape {tuple(x.shape[:-1])} for particles {tuple(x.shape)}, "
-                f"got {tuple(weights.shape)}."
-            )
-        weights = weights.to(x).expand(x.shape[:-1])
+        weights = real("weights", self._for_each("weights", weights)).to(self.particles)
         valid = (weights >= 0) & weights.isfinite()
         self._padded = True
-        if running.scope is None and not torch.compiler.is_compiling():
+        if _on_host():
             faults = torch.stack([~valid.all(), ~weights.any(-1).all(), ~weights.all()])
             invalid, massless, self._padded = (bool(peak(f)) for f in self._shard.max(faults.int()))
             if invalid:
@@ -109,6 +209,11 @@ class Law:
         # Where no check may wait for the device, a bad weight shows as NaN.
         weights = torch.where(valid, weights * (weights > 0), torch.nan)
         self.weights = weights / self._shard.sum(weights.sum(-1, keepdim=True))
+
+
+def _on_host() -> bool:
+    """Whether a check may wait for the device."""
+    return running.scope is None and not torch.compiler.is_compiling()
 
 
 # What the rest of the package needs of a law. These are functions, so that `Law` stays small.
@@ -133,6 +238,13 @@ def is_padded(law: Law) -> bool:
     return law._padded
 
 
+def population_of(law: Law) -> Law:
+    """The law before any `where` or `reweight`, whose particles all feel the field."""
+    if (original := law._original) is None:
+        return law
+    return unchecked_law(law.particles, original[0], shard_of(law), original[1])
+
+
 def moved(law: Law, particles: Tensor, padded: bool = False) -> Law:
     """The same weights on other particles."""
     return unchecked_law(particles, law.weights, shard_of(law), padded)
@@ -143,8 +255,18 @@ def filled(law: Law) -> Law:
     if law.weights is None or not is_padded(law):
         return law
     heaviest = law.weights.argmax(-1, keepdim=True)[..., None]
-    stand_in = law.particles.detach().take_along_dim(heaviest, -2)
+    # A system with no mass has no heaviest particle, but its population has a real one.
+    population = population_of(law)
+    candidates = law.particles if population is law else filled(population).particles
+    stand_in = candidates.detach().take_along_dim(heaviest, -2)
     return moved(law, torch.where(law.weights[..., None] > 0, law.particles, stand_in))
+
+
+def unpadded(law: Law, x: Tensor) -> Tensor:
+    """A later state of the law's particles, or a stack of them, with the padding as it came."""
+    if law.weights is None or not is_padded(law):
+        return x
+    return torch.where(law.weights[..., None] > 0, x, law.particles)
 
 
 def masses_of(law: Law) -> Tensor:

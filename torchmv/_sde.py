@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchmv._arguments import finite
+from torchmv._arguments import finite, real
 from torchmv._boundaries import Boundary
 from torchmv._device import peak
 from torchmv._interactions.interaction import Interaction
@@ -20,7 +20,8 @@ class SDE(nn.Module):
     """dX = drift dt + diffusion dW + common_diffusion dW⁰, with coefficients that see X's law.
 
     Each method gets the time as a tensor of shape (), the state x (*batch, N, d) and its `Law`.
-    It returns a number, or a tensor that broadcasts to its full shape.
+    It returns a number, or a tensor that broadcasts to its full shape. If `solve` is given a
+    `context`, each gets that as a fourth argument.
 
     Attributes:
         noise_dim: None for diagonal noise, where the diffusion has x's shape. If it is m, W has m
@@ -85,14 +86,23 @@ class McKeanVlasov(SDE):
             else:
                 hold(self, f"{name}_term", term, label=name)
 
-    def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+    def drift(self, t: Tensor, x: Tensor, law: Law, context: object = None) -> Tensor | float:
         return _evaluate(self.drift_term, x, law, None)
 
-    def diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+    def diffusion(self, t: Tensor, x: Tensor, law: Law, context: object = None) -> Tensor | float:
         return _evaluate(self.diffusion_term, x, law, self.noise_dim)
 
-    def common_diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+    def common_diffusion(
+        self, t: Tensor, x: Tensor, law: Law, context: object = None
+    ) -> Tensor | float:
         return _evaluate(self.common_diffusion_term, x, law, self.common_noise_dim)
+
+
+def defines_common_noise(sde: SDE) -> bool:
+    """Whether the model has a `common_diffusion` of its own."""
+    return (
+        type(sde).common_diffusion is not SDE.common_diffusion or "common_diffusion" in sde.__dict__
+    )
 
 
 def _evaluate(term: Any, x: Tensor, law: Law, columns: int | None) -> Tensor | float:
@@ -109,7 +119,7 @@ def hold(module: nn.Module, name: str, value: Any, label: str | None = None) -> 
     """Store a finite number, parameter or tensor so that `.to()` and `state_dict` see a tensor."""
     if not isinstance(value, Tensor):
         setattr(module, name, finite(label or name, value))
-    elif peak(~value.isfinite()):
+    elif peak(~real(label or name, value).isfinite()):
         raise ValueError(f"{label or name} must be finite, got {value}.")
     elif isinstance(value, nn.Parameter):
         module.register_parameter(name, value)

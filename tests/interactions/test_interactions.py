@@ -136,7 +136,7 @@ def singular(x, y):
         (lambda: mv.Projected(singular), (5000, 1), "not finite.*soften"),
         (lambda: mv.Projected(lambda x, y: (x - y).sqrt()), (5000, 3), "not finite"),
         (lambda: mv.Convolution(torch.reciprocal), (5000, 2), "not finite"),
-        (lambda: mv.Direct(singular), (50, 1), "not finite"),
+        (lambda: mv.Direct(singular), (50, 1), r"^(?!.*mv.Direct).*not finite.*mv.Radial"),
         (lambda: mv.Projected(gaussian), (10**5, 4), "not 4.*RandomBatch"),
         (lambda: mv.Convolution(torch.sin), (10**5, 4), "not 4.*RandomBatch"),
         (lambda: mv.Projected(gaussian, mv.Hermite(20)), (100, 8), "RandomBatch"),
@@ -154,7 +154,8 @@ def test_bad_kernels_and_settings_get_a_clear_error(build, shape, message, solve
     def use(interaction, y):
         if solved:
             mv.solve(mv.McKeanVlasov(interaction, 0.1), y, t1=0.1, dt=0.1)
-        interaction(y, mv.Law(y))
+        else:
+            interaction(y, mv.Law(y))
 
     with (
         warnings.catch_warnings(action="error"),

@@ -117,7 +117,7 @@ def test_the_format_is_plain_numpy_and_json_and_the_last_two_stay(tmp_path):
     with np.load(tmp_path / "step_000000040.npz", allow_pickle=False) as arrays:
         record = json.loads(arrays["record"].item())
         assert np.array_equal(arrays["particles"], solution.x.numpy())
-    assert record["version"] == 1
+    assert record["version"] == 2
     assert (record["solver"]["step"], record["solver"]["seed"]) == (40, 1)
     assert record["model"]["sde.sigma"] == "0.5"
 
@@ -156,8 +156,8 @@ def test_with_every_checkpoint_damaged_nothing_starts_and_nothing_goes(tmp_path)
 
 
 def test_a_later_format_is_refused(tmp_path):
-    np.savez(tmp_path / "step_000000010.npz", record='{"version": 2}')
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    np.savez(tmp_path / "step_000000010.npz", record='{"version": 3}')
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         resumed(tmp_path)
 
 

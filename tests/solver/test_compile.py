@@ -11,8 +11,8 @@ from torch._dynamo.utils import counters
 from torch._inductor.utils import run_and_get_code
 
 import torchmv as mv
-from torchmv import _fusion
-from torchmv._solver import compiler, replay
+from torchmv import _compile
+from torchmv._solver import compiled as compiler
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def graphs(monkeypatch):
 
     captured = []
     torch.compiler.reset()
-    monkeypatch.setattr(replay, "inductor", backend)
+    monkeypatch.setattr(_compile, "inductor", backend)
     yield captured
     torch.compiler.reset()
 
@@ -59,7 +59,7 @@ def test_inductor_keeps_no_term_of_a_sum_in_memory(batch, channels):
     x, basis = cloud(*batch, 8192, 1).float(), mv.Hermite(12, 0.1, 1.2)
     values = cloud(*batch, 8192, channels, seed=1).float() if channels else None
     law = mv.Law(x)
-    gamma, (code,) = run_and_get_code(_fusion.compiled(mv.Hermite._moments), basis, law, values)
+    gamma, (code,) = run_and_get_code(_compile.compiled(mv.Hermite._moments), basis, law, values)
     shapes = map(ast.literal_eval, re.findall(r"empty_strided_cpu\((\(.*?\))", code))
     sizes = sorted(map(math.prod, shapes))
     assert sizes[-2] < 8192
@@ -127,15 +127,12 @@ def test_a_compiled_solve_still_warns_and_stops(graphs):
         both(Equation(lambda t, x, law: x if t > 0.1 else -x), cloud(5, 1))
 
 
-def test_most_steps_skip_dynamo_and_take_their_own_inputs(graphs, monkeypatch):
-    again, skipped = replay.Replay.again, []
-    monkeypatch.setattr(replay.Replay, "again", lambda *a: skipped.append(1) or again(*a))
+def test_each_compiled_step_takes_its_own_inputs(graphs):
     pull, scale = mv.RandomBatch(gaussian, 4), torch.tensor(2.0)
     sde = Equation(lambda t, x, law: scale * t * pull(x, law), 0.5)
     for given in ({}, {"increments": cloud(205, 50, 1)}):
         compiled, eager = both(sde, cloud(50, 1), t1=2.045, **given)
         torch.testing.assert_close(compiled.x, eager.x)
-    assert len(skipped) > 300
 
 
 @pytest.mark.parametrize("every", [1, 3, 10])

@@ -38,15 +38,15 @@ class Operations(TorchDispatchMode):
 
 @pytest.mark.parametrize(("name", "scheme"), CASES)
 def test_a_step_between_checks_never_waits_and_nothing_is_float64(name, scheme, monkeypatch):
-    take, waits = Stepper.__call__, {}
+    take, waits = Stepper.step, {}
 
-    def counted(self, x, step):
+    def counted(self, carry):
         start = len(operations.seen)
-        x = take(self, x, step)
-        waits[step] = WAITS.intersection(operations.seen[start:])
-        return x
+        result = take(self, carry)
+        waits[carry.step] = WAITS.intersection(operations.seen[start:])
+        return result
 
-    monkeypatch.setattr(Stepper, "__call__", counted)
+    monkeypatch.setattr(Stepper, "step", counted)
     x0, weights = cloud(2, 600, 1).float(), cloud(2, 600).float().clamp(min=0)
     INTERACTIONS[name]()  # Quadrature rules are made once, on the host.
     with Operations() as operations:

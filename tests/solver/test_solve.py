@@ -130,7 +130,8 @@ def test_a_blow_up_names_its_time_and_the_tamed_scheme_avoids_it():
     with pytest.raises(mv.BlowUpError, match=r"t = 0\.4 .*smaller.*tamed") as caught:
         mv.solve(sde, x0, t1=3, dt=0.1)
     assert caught.value.time == pytest.approx(0.4)  # 10, −90, 7e4, −4e13, and then overflow
-    assert mv.solve(sde, x0, t1=3, dt=0.1, scheme="tamed").x.max() < 0.6
+    with pytest.warns(mv.AccuracyWarning, match="taming"):
+        assert mv.solve(sde, x0, t1=3, dt=0.1, scheme="tamed").x.max() < 0.6
 
 
 @pytest.mark.parametrize("name", INTERACTIONS)

@@ -169,5 +169,5 @@ def _saved(path: Path) -> tuple[Tensor | None, float | None]:
     with warnings.catch_warnings(action="ignore"):  # `Checkpoint` reports a damaged file.
         found = Store(path / folder.CHECKPOINTS).read()
     if found is not None:
-        return found[0], found[1]["solver"]["t"]
+        return found[0].particles, found[0].record["t"]
     return read_cloud(path / folder.INITIAL) if (path / folder.INITIAL).exists() else None, None

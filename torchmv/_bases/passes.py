@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from torchmv._compile import compiled
 from torchmv._device import by_axis, by_rows, constant, pieces, tile, traced
-from torchmv._fusion import block_width, compiled, packed, stored
+from torchmv._fusion import block_width, packed, stored
 from torchmv._internals import transformed
 from torchmv._law import Law, shard_of
 

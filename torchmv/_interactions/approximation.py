@@ -1,113 +1,73 @@
-"""Interactions whose error is measured against exact sums."""
+"""Interactions whose error is measured against direct summation."""
 
-from abc import abstractmethod
-from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchmv._arguments import flag, positive
-from torchmv._device import full_precision
-from torchmv._errors import AccuracyWarning, warn
-from torchmv._interactions import planning, probes
-from torchmv._interactions.call import Call, Plan
+from torchmv._arguments import flag, function, positive
 from torchmv._interactions.interaction import Interaction
-from torchmv._law import Law, shard_of
+from torchmv._methods.method import Formula, Method
+from torchmv._methods.pairs import Kernel
+from torchmv._methods.query import Query
+
+EXAMPLE = "lambda x, y: torch.tanh(y - x)"
 
 
-class Approximation(Interaction):
-    """An interaction whose error is measured against exact sums."""
+class Measured(Interaction):
+    """An interaction with a tolerance."""
 
     def __init__(self, tol: float, check: bool) -> None:
         super().__init__()
         self.tol, self.check = positive("tol", tol), flag("check", check)
 
-    @torch.no_grad()
-    def error(self, x: Tensor, law: Law, values: Tensor | None = None) -> float:
-        if self.kernel is None:
-            raise ValueError("Exact sums need the kernel itself. Pass kernel= to the Expansion.")
-        call = self._call(x, law, values)
-        with full_precision(call.x):
-            return probes.measure(call, 256, field=self._verified(call, quiet=True))
-
-    def _field(self, call: Call) -> Tensor:
-        """The field of an adaptive interaction. One on a fixed basis overrides this."""
-        if call.plan is None:
-            call.plan, call.fit = planning.settle(call)
-        else:
-            call.fit = planning.fitted(call, call.plan)
-        return call.exact() if call.fit is None else call.fit(call)
-
-    def _traceable(self, call: Call) -> bool:
-        return False
-
-    def _may_detour(self) -> bool:
-        return True
-
-    def _warns_above(self) -> float:
+    def _tolerance(self) -> float:
         return self.tol
 
-    def _admit(self, call: Call) -> None:
-        if self._method is None:
-            return
-        name, dtype, dim = type(self).__name__, call.x.dtype, call.x.shape[-1]
-        if dim not in self._method.FIRST:
-            raise ValueError(
-                f"{name} serves 1 to 3 dimensions, not {dim}. Use mv.RandomBatch or mv.Direct, or "
-                "keep the coordinates that the kernel needs with law.map and pass the others as "
-                "values=."
-            )
-        if self.tol < (reach := 8 * torch.finfo(dtype).eps):
-            remedy = "Use float64, or a" if dtype == torch.float32 else "Use mv.Direct, or a"
-            raise ValueError(
-                f"tol={self.tol:g} is below the reach of {dtype}. {remedy} tol above {reach:.2g}."
-            )
+    def _checked(self) -> bool:
+        return self.check and self.kernel is not None
 
-    @abstractmethod
-    def _remedy(self, call: Call) -> str:
-        """What to do about a missed tolerance."""
 
-    def _thins(self, call: Call) -> bool:
-        """Whether to try the check on a thinned law first."""
-        return True
+class Approximation(Measured):
+    """An interaction that computes its field by a `Method` of your own.
 
-    @torch.no_grad()
-    def _audit(
-        self, call: Call, refine: bool = True, field: Tensor | None = None
-    ) -> tuple[float | None, bool]:
-        """An adaptive call's plan is refined until exact sums agree with it, if they ever do."""
-        if not self.check or self.kernel is None:
-            return None, False
-        if call.plan is not None and not call.plan.size:
-            return 0.0, False
-        count = min(32, max(4, 64 // call.x.shape[:-2].numel()))
-        large = max(shard_of(call.law).counts) > probes.THIN
-        quick = large and self._thins(call)
-        if quick and (error := probes.measure(call, count, quick=True)) <= self.tol:
-            return error, False
+    The method's plan is refined until the field agrees with direct summation, and a warning says
+    if it never does. Plans are kept in checkpoints.
 
-        def judge(plan: Plan) -> float:
-            return probes.measure(replace(call, plan=plan), count)
+    Args:
+        kernel: From two views (*batch, n, m, d) to (*batch, n, m, *out).
+        method: An instance of a subclass of `Method`.
+        tol: The bound on the field's RMS error, relative to the kernel's RMS over pairs.
+        check: False turns off the comparison with direct summation, and its warning.
+    """
 
-        while (error := probes.measure(call, count, field=field)) > self.tol:
-            if not refine or call.plan is None or not call.plan.size:
-                break
-            fit = call.fit or planning.fitted(call, call.plan)
-            assert fit is not None
-            if (finer := planning.refined(call, fit, error, judge)) is None:
-                break
-            call.plan, call.fit, field = finer._replace(least=max(finer.size, 1)), None, None
-        return error, large
+    def __init__(
+        self, kernel: Kernel, method: Method[Any], *, tol: float = 1e-4, check: bool = True
+    ) -> None:
+        super().__init__(tol, check)
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be an instance of a subclass of mv.Method: {method!r}.")
+        self.kernel, self.method = function("kernel", kernel, EXAMPLE), method
 
-    def _verified(self, call: Call, quiet: bool = False) -> Tensor:
-        field, plan = super()._verified(call), call.plan
-        error, _ = self._audit(call, field=field)
-        if error is not None and error > self.tol and not quiet:
-            warn(self._complaint(call, error), AccuracyWarning)
-        return field if call.plan == plan else self._field(call)
+    def _method(self, query: Query) -> Method[Any] | Formula:
+        require_reach(query)
+        return self.method
 
-    def _complaint(self, call: Call, error: float, when: str = "") -> str:
-        return (
-            f"{type(self).__name__.lstrip('_')} has a measured error of {error:.2g}{when}, above "
-            f"tol={self.tol:g}. {self._remedy(call)} Pass check=False to accept it."
+
+def require_reach(query: Query) -> None:
+    """Refuse a tolerance that rounding would keep an adaptive method from."""
+    dtype = query.x.dtype
+    if query.tol < (reach := 8 * torch.finfo(dtype).eps):
+        remedy = "Use float64, or a" if dtype == torch.float32 else "Use mv.Direct, or a"
+        raise ValueError(
+            f"tol={query.tol:g} is below the reach of {dtype}. {remedy} tol above {reach:.2g}."
+        )
+
+
+def require_few_dimensions(interaction: Interaction, query: Query) -> None:
+    """Refuse points of more coordinates than a grid can cover."""
+    if (dim := query.x.shape[-1]) > 3:
+        raise ValueError(
+            f"{type(interaction).__name__} serves 1 to 3 dimensions, not {dim}. Use mv.Radial for "
+            "a kernel of distance, or else mv.RandomBatch or mv.Direct, or keep the coordinates "
+            "that the kernel needs with law.map and pass the others as values=."
         )

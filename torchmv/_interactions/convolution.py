@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchmv._arguments import each_axis, function, number, per_axis
 from torchmv._device import constant
-from torchmv._interactions.approximation import Approximation
-from torchmv._interactions.call import Call
-from torchmv._interactions.mesh import MeshFit
+from torchmv._interactions.approximation import Measured, require_few_dimensions, require_reach
+from torchmv._methods.mesh import Mesh
+from torchmv._methods.query import Query
 
 
-class Convolution(Approximation):
+class Convolution(Measured):
     """E[Q(x − Y)] on a grid and by the FFT, in 1 to 3 dimensions.
 
     It serves profiles that are rough, compactly supported, or narrow beside the cloud. The grid
@@ -26,8 +26,6 @@ class Convolution(Approximation):
             Q gets the difference to the nearest image.
         check: False turns off the comparison with exact sums, and its warning.
     """
-
-    _method = MeshFit
 
     def __init__(
         self,
@@ -50,14 +48,10 @@ class Convolution(Approximation):
         shifts = constant(tuple(p if math.isfinite(p) else 0.0 for p in periods), z)
         return self.profile(z - shifts * torch.round(z.detach() / constant(periods, z)))
 
-    def _thins(self, call: Call) -> bool:
-        return False
-
-    def _remedy(self, call: Call) -> str:
-        return (
-            "The finest grid is too coarse for this profile and cloud. Raise tol, smooth the "
-            "profile, or use mv.Direct or mv.RandomBatch."
-        )
+    def _method(self, query: Query) -> Mesh:
+        require_few_dimensions(self, query)
+        require_reach(query)
+        return Mesh(each_axis("period", self.period or math.inf, query.x.shape[-1]))
 
 
 def _length(name: str, value: float) -> float:

@@ -1,13 +1,11 @@
 """The sum over all pairs."""
 
-from torch import Tensor
-
 from torchmv._arguments import function
-from torchmv._interactions.call import Call
-from torchmv._interactions.interaction import TRACED, Interaction
-from torchmv._interactions.pairs import Kernel
-
-EXAMPLE = "lambda x, y: torch.tanh(y - x)"
+from torchmv._interactions.approximation import EXAMPLE
+from torchmv._interactions.interaction import Interaction, refuse_ranks
+from torchmv._methods.method import TRACED, Formula
+from torchmv._methods.pairs import Kernel
+from torchmv._methods.query import Query
 
 
 class Direct(Interaction):
@@ -17,17 +15,10 @@ class Direct(Interaction):
         kernel: From two views (*batch, n, m, d) to (*batch, n, m, *out).
     """
 
-    _shareable = False
-
     def __init__(self, kernel: Kernel) -> None:
         super().__init__()
         self.kernel = function("kernel", kernel, EXAMPLE)
 
-    def _field(self, call: Call) -> Tensor:
-        return call.exact()
-
-    def _may_detour(self) -> bool:
-        return True
-
-    def _traceable(self, call: Call) -> bool:
-        return call.x.shape[:-1].numel() * call.y.shape[-2] <= TRACED
+    def _method(self, query: Query) -> Formula:
+        refuse_ranks(self, query)
+        return Formula(Query.exact, query.x.shape[:-1].numel() * query.y.shape[-2] <= TRACED)

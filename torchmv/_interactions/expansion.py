@@ -9,14 +9,13 @@ from torchmv._bases import Basis
 from torchmv._bases.passes import UNROLLED
 from torchmv._density import require_room
 from torchmv._device import by_rows, tile
-from torchmv._interactions.approximation import Approximation
-from torchmv._interactions.call import Call
-from torchmv._interactions.direct import EXAMPLE
-from torchmv._interactions.interaction import TRACED
-from torchmv._interactions.pairs import Kernel, checked, contract
+from torchmv._interactions.approximation import EXAMPLE, Measured
+from torchmv._methods.method import TRACED, Formula
+from torchmv._methods.pairs import Kernel, checked, contract
+from torchmv._methods.query import Query, worst
 
 
-class Expansion(Approximation):
+class Expansion(Measured):
     """The field Σ α_k(x) γ_k of a kernel k(x, y) = Σ α_k(x) φ_k(y), where γ_k = E[φ_k(Y)].
 
     Args:
@@ -42,11 +41,13 @@ class Expansion(Approximation):
         self.basis = fixed(basis)
         self.kernel = None if kernel is None else function("kernel", kernel, EXAMPLE)
 
-    def _admit(self, call: Call) -> None:
-        require_room(self.basis, call.x.shape[-1])
+    def _method(self, query: Query) -> Formula:
+        dim = query.x.shape[-1]
+        require_room(self.basis, dim)
+        return on_basis(query, self.basis, self._expand, self.basis._size**dim)
 
-    def _field(self, call: Call) -> Tensor:
-        gamma, x = self.basis._moments(call.law, call.values), call.x
+    def _expand(self, query: Query) -> Tensor:
+        gamma, x = self.basis._moments(query.law, query.values), query.x
         count = gamma.shape[-2]
 
         def part(rows: slice) -> Tensor:
@@ -54,16 +55,10 @@ class Expansion(Approximation):
             alpha = self.coefficients(points)
             start, meaning = (*points.shape[:-1], count), "one value a point and basis function"
             alpha = checked("coefficients", alpha, start, points, meaning)
-            return contract(alpha, gamma, call.value_shape)
+            return contract(alpha, gamma, query.value_shape)
 
         rows = max(16, 8 * tile(x) // (x.shape[:-2].numel() * count))
         return by_rows(part, x.shape[-2], rows, x.ndim - 2)
-
-    def _traceable(self, call: Call) -> bool:
-        return traceable(call, self.basis, self.basis._size ** call.x.shape[-1])
-
-    def _remedy(self, call: Call) -> str:
-        return remedy(call, self.basis)
 
 
 def fixed(basis: Basis) -> Basis:
@@ -73,16 +68,17 @@ def fixed(basis: Basis) -> Basis:
     return basis
 
 
-def traceable(call: Call, basis: Basis, width: int) -> bool:
-    """Whether a graph can unroll the basis, and hold `width` numbers for each point."""
-    points = max(call.x.shape[:-1].numel(), call.y.shape[:-1].numel())
-    return basis._size <= UNROLLED and (width <= 8 or points * width <= TRACED)
+def on_basis(query: Query, basis: Basis, apply: Callable[[Query], Tensor], width: int) -> Formula:
+    """The formula of a field on a fixed basis, which holds `width` numbers for each point."""
 
+    def remedy(query: Query) -> str:
+        return (
+            f"The particles lie between {-worst(query, -query.y):.3g} and "
+            f"{worst(query, query.y):.3g}, and the basis is {basis}. Raise its order, move it onto "
+            "the cloud, or use mv.Projected(kernel) with no basis, which follows the cloud."
+        )
 
-def remedy(call: Call, basis: Basis) -> str:
-    """What to do when a fixed basis misses its tolerance."""
-    return (
-        f"The particles lie between {-call.worst(-call.y):.3g} and {call.worst(call.y):.3g}, and "
-        f"the basis is {basis}. Raise its order, move it onto the cloud, or use "
-        "mv.Projected(kernel) with no basis, which follows the cloud."
+    points = max(query.x.shape[:-1].numel(), query.y.shape[:-1].numel())
+    return Formula(
+        apply, basis._size <= UNROLLED and (width <= 8 or points * width <= TRACED), remedy
     )

@@ -7,31 +7,30 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmv._device import full_precision, running, warm_heap
-from torchmv._fusion import untraced
-from torchmv._interactions import detour
-from torchmv._interactions.call import Call, Scope
-from torchmv._interactions.fit import Fit
-from torchmv._law import Law, bounds_of, is_padded, shard_of
-
-# A compiled graph may hold temporaries of this many numbers.
-TRACED = 1 << 22
+from torchmv._compile import untraced
+from torchmv._device import full_precision, warm_heap
+from torchmv._errors import AccuracyWarning, warn
+from torchmv._law import Law, bounds_of, is_padded, population_of, shard_of
+from torchmv._methods import controller
+from torchmv._methods.controller import Call
+from torchmv._methods.method import Formula, Method
+from torchmv._methods.pairs import Kernel, Shape
+from torchmv._methods.query import Measure, Query, operands
+from torchmv._methods.validation import mixed_pairs, require_finite
+from torchmv._scope import Scope, running
 
 
 class Interaction(nn.Module, ABC):
-    """A way to compute the field E[k(x, Y)] of a kernel."""
+    """A way to compute the field E[k(x, Y)] of a kernel. A subclass chooses its `_method`."""
 
-    # The function of two views that exact sums use, if there is one.
+    # The function of two views that direct summation uses, if there is one.
     kernel: Any
-    # Whether ranks can share a law by exchanging summaries.
-    _shareable = True
-    # How an adaptive interaction lays out its nodes.
-    _method: type[Fit] | None = None
+    _measure: Measure = "rms"
 
     def __init__(self) -> None:
         super().__init__()
-        # One that a drift builds anew in each step may close over that step's tensors.
-        self._transient = running.scope is not None
+        if running.scope is not None:
+            running.scope.builds = True
 
     def forward(self, x: Tensor, law: Law, values: Tensor | None = None) -> Tensor:
         """E[k(x, Y)], or E[k(x, Y) v], of shape (*batch, n, *out).
@@ -42,99 +41,130 @@ class Interaction(nn.Module, ABC):
             values: v for each of the law's particles, (*batch, N, *v). It broadcasts against the
                 kernel's value.
         """
-        if running.scope is None:
-            return untraced(self._alone, x, law, values)
-        return self._within(running.scope, self._call(x, law, values))
+        return self._field(x, law, values, self._measure)
+
+    def average(self, x: Tensor, law: Law, values: Tensor) -> Tensor:
+        """E[k(x, Y) v] / E[k(x, Y)] for a scalar kernel k ≥ 0, of shape (*batch, n, *v).
+
+        It is 0 where there is no mass nearby.
+        """
+        _, _, flat, shape = operands(x, law, values)
+        if flat is None:
+            raise TypeError("average needs values, one for each of the law's particles; got None.")
+        both = self._field(x, law, torch.cat([flat, torch.ones_like(flat[..., :1])], -1), "ratio")
+        total, mass = both[..., :-1], both[..., -1:]
+        ratio = torch.where(mass > 0, total / torch.where(mass > 0, mass, 1), 0)
+        return ratio.reshape(*both.shape[:-1], *shape)
 
     @torch.no_grad()
     def error(self, x: Tensor, law: Law, values: Tensor | None = None) -> float:
-        """The field's error against exact sums at 256 probes, as `tol` defines it.
+        """The field's error against direct summation at 256 probes, as `tol` defines it.
 
         That is the RMS error over x, relative to the RMS of the kernel over pairs and of the
         values. Of a batch it is the largest. An exact interaction gives 0.
         """
-        return 0.0
+        if self._tolerance() is None:
+            return 0.0
+        call = self._call(self._query(*operands(x, law, values), self._measure))
+        with full_precision(call.query.x):
+            field, verdict = controller.verified_field(call)
+            return controller.measure(call, verdict.choice, 256, field)
 
     @abstractmethod
-    def _field(self, call: Call) -> Tensor:
-        """The field at the call's targets."""
+    def _method(self, query: Query) -> Method[Any] | Formula:
+        """How to compute this field. It raises if the interaction cannot serve the query."""
 
-    def _traceable(self, call: Call) -> bool:
-        """Whether the compiler may see the field whole, with no tiles and no plan."""
-        return True
+    def _tolerance(self) -> float | None:
+        """The error above which to warn; None for an exact interaction."""
+        return None
 
-    def _may_detour(self) -> bool:
-        """Whether some calls are not traceable."""
-        return False
+    def _checked(self) -> bool:
+        """Whether to compare the field with direct summation."""
+        return self._tolerance() is not None
 
-    def _audit(self, call: Call, refine: bool = True) -> tuple[float | None, bool]:
-        """The measured error, if it is checked, and whether that took all the particles."""
-        return None, False
+    def _pair_kernel(self) -> Kernel:
+        return getattr(self, "kernel", None) or _no_kernel
 
-    def _warns_above(self) -> float:
-        return math.inf
+    def _query(
+        self, targets: Law, law: Law, values: Tensor | None, shape: Shape, measure: Measure
+    ) -> Query:
+        tol = self._tolerance() or math.inf
+        return Query(self._pair_kernel(), targets, law, values, shape, tol, measure)
 
-    def _admit(self, call: Call) -> None:
-        """Refuse what the method cannot serve."""
+    def _call(self, query: Query) -> Call:
+        return Call(type(self).__name__.lstrip("_"), self._method(query), query, self._checked())
 
-    def _verified(self, call: Call) -> Tensor:
-        """The field of a call outside a solve, which no later check will see."""
-        field = self._field(call)
-        self._require_finite(call, field)
-        return field
+    def _field(self, x: Tensor, law: Law, values: Tensor | None, measure: Measure) -> Tensor:
+        if (scope := running.scope) is None:
+            return untraced(self._alone, x, law, values, measure)
+        query = self._query(*operands(x, law, values), measure)
+        name, draws = scope.enter(self, query.x.shape[-1])
+        query.key = None if scope.key is None else (scope.key, draws)
+        scope.calls[name] = self, query
+        if name in scope.operators:
+            return scope.operators[name](query)
+        return field_in_step(scope, name, self._call(query))
 
-    def _call(self, x: Tensor, law: Law, values: Tensor | None) -> Call:
-        call = Call.of(self, x, law, values)
-        if not self._shareable and shard_of(law).group is not None:
-            raise ValueError(
-                f"{type(self).__name__} needs every particle, so ranks cannot share its law. Use "
-                "mv.Projected or mv.Convolution, or solve in one process, without group=."
-            )
-        self._admit(call)
-        return call
-
-    def _alone(self, x: Tensor, law: Law, values: Tensor | None) -> Tensor:
-        call = self._call(x, law, values)
+    def _alone(self, x: Tensor, law: Law, values: Tensor | None, measure: Measure) -> Tensor:
+        """The field of a call outside a solve, checked at once."""
+        query = self._query(*operands(x, law, values), measure)
+        call = self._call(query)
         warm_heap()
-        with full_precision(call.x):
-            field = self._verified(call)
-            if x is not law.particles or not is_padded(law) or law.weights is None:
+        with full_precision(query.x):
+            field, verdict = controller.verified_field(call)
+            if fault := kernel_fault(self, query):
+                warn(fault, AccuracyWarning)
+            elif verdict.error is not None and verdict.error > query.tol:
+                warn(controller.complaint(call, verdict.error), AccuracyWarning)
+            everyone = population_of(law)
+            if x is not law.particles or not is_padded(everyone) or everyone.weights is None:
                 return field
             # Padding gets its own field, apart, unless it lies so far out that it must be junk.
-            low, high = bounds_of(law)
-            near = ((x - call.x).abs() <= 4 * (high - low)).all(-1, keepdim=True)
-            apart = self._field(self._call(torch.where(near, x, call.x), law, values))
-            real = law.weights.reshape(*x.shape[:-1], *[1] * (field.ndim - x.ndim + 1)) > 0
+            low, high = bounds_of(everyone)
+            near = ((x - query.x).abs() <= 4 * (high - low)).all(-1, keepdim=True)
+            others = self._query(*operands(torch.where(near, x, query.x), law, values), measure)
+            apart = controller.field(self._call(others), None)[0]
+            real = everyone.weights.reshape(*x.shape[:-1], *[1] * (field.ndim - x.ndim + 1)) > 0
             return torch.where(real, field, apart)
 
-    def _within(self, scope: Scope, call: Call) -> Tensor:
-        name = f"{scope.count}:{type(self).__name__}:{call.x.shape[-1]}"
-        scope.calls[name], place = call, scope.count
-        scope.count += 1
-        call.key = None if scope.key is None else (scope.key, place)
-        if torch.compiler.is_compiling() and not self._traceable(call):
-            return detour.take(scope, name, call)
-        with full_precision(call.x):
-            if self._method is not None:
-                call.plan = scope.plans.get(name)
-            field = self._field(call)
-        if call.plan is not None:
-            scope.plans[name] = call.plan
-        if scope.careful:
-            self._require_finite(call, field)
-            if not self._traceable(call):
-                scope.detours[name] = detour.Detour(call, field)
-        return field
 
-    def _require_finite(self, call: Call, field: Tensor) -> None:
-        if not call.worst(0 * field.detach().sum()):
-            return
-        for name, array in {"x": call.x, "The law": call.y, "values": call.values}.items():
-            if array is not None and call.worst(~array.isfinite().all()):
-                raise ValueError(f"{name} holds numbers that are not finite. Remove those rows.")
+def call_of(interaction: Interaction, query: Query) -> Call:
+    """A query as the controller takes it."""
+    return interaction._call(query)
+
+
+def field_in_step(scope: Scope, name: str, call: Call) -> Tensor:
+    """The field of a call in a solve, on the plan that the step was given."""
+    traceable = isinstance(call.method, Formula) and call.method.traceable
+    if torch.compiler.is_dynamo_compiling() and not traceable:
+        raise RuntimeError(f"The model now calls {call.name}, which its first step did not.")
+    with full_precision(call.query.x):
+        field, choice = controller.field(call, scope.choices.get(name))
+    if choice is not None:
+        scope.choices[name] = choice
+    if not traceable:
+        scope.shapes[name] = tuple(field.shape)
+    if scope.validating:
+        require_finite(call.name, call.query, field, on_particles=not (choice and choice["plan"]))
+    return field
+
+
+def kernel_fault(interaction: Interaction, query: Query) -> str | None:
+    """A warning if the interaction's kernel is not a function of single pairs."""
+    if query.kernel is _no_kernel or not getattr(interaction, "check", True):
+        return None
+    return mixed_pairs(type(interaction).__name__, query, interaction.modules())
+
+
+def refuse_ranks(interaction: Interaction, query: Query) -> None:
+    """Raise if the law is spread over several processes."""
+    if shard_of(query.law).group is not None:
         raise ValueError(
-            f"The kernel of {type(self).__name__} is not finite for some points between "
-            f"{-call.worst(-call.y):.4g} and {call.worst(call.y):.4g}. It must be finite at x = y "
-            "too, so soften a singularity, as in (r² + ε²)^(-1/2). If it is finite on the "
-            "particles but not on the box round them, use mv.Direct or mv.RandomBatch."
+            f"{type(interaction).__name__} needs every particle, so ranks cannot share its law. "
+            "Use mv.Projected, mv.Convolution or mv.Radial, or solve in one process, without "
+            "group=."
         )
+
+
+def _no_kernel(x: Tensor, y: Tensor) -> Tensor:
+    raise ValueError("Exact sums need the kernel itself. Pass kernel= to the Expansion.")

@@ -38,5 +38,11 @@ class NeuralKernel(nn.Module):
                 f"This NeuralKernel has dim={self.dim}, but the points have {x.shape[-1]} "
                 "coordinates. Build it with that dim."
             )
+        weight = next(self.parameters(), x)
+        if x.dtype != weight.dtype and not torch.is_autocast_enabled(x.device.type):
+            raise TypeError(
+                f"The points are {x.dtype}, but this NeuralKernel's parameters are {weight.dtype}. "
+                f"Convert the cloud with .to({weight.dtype}), or the model with .to({x.dtype})."
+            )
         z = y - x
         return self.network(z if self.invariant else torch.cat([x.expand_as(z), z], -1))

@@ -9,17 +9,21 @@ from torchmv._bases import Basis
 from torchmv._density import require_room
 from torchmv._device import constant
 from torchmv._interactions import expansion
-from torchmv._interactions.approximation import Approximation
-from torchmv._interactions.call import Call
-from torchmv._interactions.direct import EXAMPLE
-from torchmv._interactions.interaction import TRACED
-from torchmv._interactions.pairs import Kernel
-from torchmv._interactions.polynomial import PolynomialFit
+from torchmv._interactions.approximation import (
+    EXAMPLE,
+    Measured,
+    require_few_dimensions,
+    require_reach,
+)
+from torchmv._methods.chebyshev import Interpolation
+from torchmv._methods.method import Formula
+from torchmv._methods.pairs import Kernel
+from torchmv._methods.query import Query
 
 Rule = tuple[tuple[float, ...], tuple[float, ...]]
 
 
-class Projected(Approximation):
+class Projected(Measured):
     """The field of a smooth kernel in O(N), by projection on a basis.
 
     With no basis, Chebyshev polynomials follow each system's cloud in 1 to 3 dimensions, their
@@ -39,48 +43,32 @@ class Projected(Approximation):
         super().__init__(tol, check)
         self.kernel = function("kernel", kernel, EXAMPLE)
         self.basis = None if basis is None else expansion.fixed(basis)
-        if basis is None:
-            self._method = PolynomialFit
-        else:
+        if basis is not None:
             # Nodes an axis in 1, 2 and more dimensions, where each one costs more.
             size = basis._size
-            counts = max(2 * size, 64), max(size + 8, 16), size + 4
-            self._rules = [_rule(type(basis), count) for count in counts]
+            nodes = max(2 * size, 64), max(size + 8, 16), size + 4
+            self._rules = [_rule(type(basis), count) for count in nodes]
 
-    def _admit(self, call: Call) -> None:
-        super()._admit(call)
-        if self.basis is not None:
-            require_room(self.basis, call.x.shape[-1], len(self._quadrature(call)[0]))
-
-    def _field(self, call: Call) -> Tensor:
+    def _method(self, query: Query) -> Interpolation | Formula:
         if self.basis is None:
-            return super()._field(call)
+            require_few_dimensions(self, query)
+            require_reach(query)
+            return Interpolation()
+        dim, nodes = query.x.shape[-1], len(self._quadrature(query)[0])
+        require_room(self.basis, dim, nodes)
+        return expansion.on_basis(query, self.basis, self._by_quadrature, nodes**dim)
+
+    def _by_quadrature(self, query: Query) -> Tensor:
+        assert self.basis is not None
         # Σ_k α_k(x) γ_k = Σ_q k(x, y_q) · w_q Σ_k φ_k(y_q) γ_k
-        x, (line, weights) = call.x, self._quadrature(call)
+        x, (line, weights) = query.x, self._quadrature(query)
         nodes, volumes = self.basis._grid(constant(line, x), constant(weights, x), x.shape[-1])
         nodes = nodes.expand(*x.shape[:-2], -1, -1)
-        masses = self.basis._series(self.basis._moments(call.law, call.values), nodes)
-        return call.sums(x, nodes, masses * volumes[:, None])
+        masses = self.basis._series(self.basis._moments(query.law, query.values), nodes)
+        return query.sums(x, nodes, masses * volumes[:, None])
 
-    def _quadrature(self, call: Call) -> Rule:
-        return self._rules[min(call.x.shape[-1], 3) - 1]
-
-    def _traceable(self, call: Call) -> bool:
-        if self.basis is None:
-            return False
-        nodes = len(self._quadrature(call)[0]) ** call.x.shape[-1]
-        return expansion.traceable(call, self.basis, nodes)
-
-    def _thins(self, call: Call) -> bool:
-        return call.plan is None or PolynomialFit.cost(call, call.plan.size) < TRACED / 8
-
-    def _remedy(self, call: Call) -> str:
-        if self.basis is not None:
-            return expansion.remedy(call, self.basis)
-        return (
-            "The kernel is too rough, or too narrow beside the cloud, for polynomials. Use "
-            "mv.Convolution if it depends on x − y alone, or else mv.RandomBatch or mv.Direct."
-        )
+    def _quadrature(self, query: Query) -> Rule:
+        return self._rules[min(query.x.shape[-1], 3) - 1]
 
 
 @functools.cache

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchmv._arguments import function, whole
-from torchmv._device import by_rows, full_precision, tile
-from torchmv._interactions import probes
-from torchmv._interactions.call import Call
-from torchmv._interactions.direct import EXAMPLE
-from torchmv._interactions.interaction import TRACED, Interaction
-from torchmv._interactions.pairs import Kernel, on_views, product_shape, widen
-from torchmv._law import Law
+from torchmv._arguments import flag, function, whole
+from torchmv._compile import refuse_export
+from torchmv._device import by_rows, tile
+from torchmv._interactions.approximation import EXAMPLE
+from torchmv._interactions.interaction import Interaction, refuse_ranks
+from torchmv._methods.method import TRACED, Formula
+from torchmv._methods.pairs import Kernel, on_views, product_shape, widen
+from torchmv._methods.query import Query
 from torchmv._random import Stream, derive, fresh_seed, keys, threefry, uniform
 
 
@@ -25,27 +25,31 @@ class RandomBatch(Interaction):
     Args:
         kernel: From two views (*batch, n, m, d) to (*batch, n, m, *out).
         size: Partners for each point.
+        check: False turns off the measurement of its error in a solve.
     """
 
-    _shareable = False
-
-    def __init__(self, kernel: Kernel, size: int) -> None:
+    def __init__(self, kernel: Kernel, size: int, *, check: bool = True) -> None:
         super().__init__()
         self.kernel, self.size = function("kernel", kernel, EXAMPLE), whole("size", size, 1)
+        self.check = flag("check", check)
 
-    @torch.no_grad()
-    def error(self, x: Tensor, law: Law, values: Tensor | None = None) -> float:
-        with full_precision(x):
-            return probes.measure(self._call(x, law, values), 256)
-
-    def _audit(self, call: Call, refine: bool = True) -> tuple[float | None, bool]:
+    def _tolerance(self) -> float:
         # Its error is noise that the user chose, and that averages out over the steps.
-        return probes.measure(call, 32, quick=True), False
+        return math.inf
 
-    def _field(self, call: Call) -> Tensor:
-        x, y, weights, device = call.x, call.y, call.law.weights, call.x.device
+    def _checked(self) -> bool:
+        return self.check
+
+    def _method(self, query: Query) -> Formula:
+        refuse_ranks(self, query)
+        return Formula(self._sampled, query.x.shape[:-1].numel() * self.size <= TRACED)
+
+    def _sampled(self, query: Query) -> Tensor:
+        if query.key is None:
+            refuse_export("the partners of RandomBatch", "Give the solve a seed, or use mv.Direct.")
+        x, y, weights, device = query.x, query.y, query.law.weights, query.x.device
         *batch, count, dim = x.shape
-        key, place = call.key or (
+        key, place = query.key or (
             keys(fresh_seed(), range(1), {Stream.BATCHES: 1}, device)[0, 0],
             0,
         )
@@ -69,10 +73,10 @@ class RandomBatch(Interaction):
 
             partners = drawn(y)
             k = on_views(self.kernel, points.unsqueeze(-2).expand_as(partners), partners)
-            rank = len(product_shape(k.shape[axes:], call.value_shape))
+            rank = len(product_shape(k.shape[axes:], query.value_shape))
             k = widen(k, axes, rank)
-            if call.values is not None:
-                values = drawn(call.values).reshape(*k.shape[:axes], *call.value_shape)
+            if query.values is not None:
+                values = drawn(query.values).reshape(*k.shape[:axes], *query.value_shape)
                 k = k * widen(values, axes, rank)
             if weights is not None and weights.requires_grad:
                 # A factor of 1, whose gradient is that of the probability of the draw.
@@ -81,10 +85,7 @@ class RandomBatch(Interaction):
             return k.mean(axes - 1)
 
         rows = max(1, 4 * tile(x) // (slots.numel() * dim))
-        return by_rows(part, count, rows, axes - 2)
-
-    def _may_detour(self) -> bool:
-        return True
-
-    def _traceable(self, call: Call) -> bool:
-        return call.x.shape[:-1].numel() * self.size <= TRACED
+        field = by_rows(part, count, rows, axes - 2)
+        if running is None:
+            return field
+        return field * widen(running[..., -1:] > 0, axes - 1, field.ndim - axes + 1)  # No mass.

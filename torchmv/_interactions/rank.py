@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import finite
-from torchmv._interactions.call import Call
-from torchmv._interactions.interaction import Interaction
-from torchmv._interactions.pairs import product_shape
+from torchmv._interactions.interaction import Interaction, refuse_ranks
+from torchmv._methods.method import Formula
+from torchmv._methods.pairs import product_shape
+from torchmv._methods.query import Query
 
 
 class Rank(Interaction):
@@ -18,27 +19,27 @@ class Rank(Interaction):
         tie: How much a tie counts, from 0 to 1.
     """
 
-    _shareable = False
-
     def __init__(self, tie: float = 1.0) -> None:
         super().__init__()
         self.tie = finite("tie", tie, 0)
         if self.tie > 1:
             raise ValueError(f"tie must be at most 1, got {tie}.")
 
-    def _admit(self, call: Call) -> None:
-        if call.x.shape[-1] != 1:
+    def _method(self, query: Query) -> Formula:
+        refuse_ranks(self, query)
+        if query.x.shape[-1] != 1:
             raise ValueError(
-                f"Rank orders points on a line, but x has shape {tuple(call.x.shape)}. Choose a "
+                f"Rank orders points on a line, but x has shape {tuple(query.x.shape)}. Choose a "
                 "coordinate, as in rank(x[..., :1], law.map(lambda y: y[..., :1]))."
             )
+        return Formula(self._ranks)
 
-    def _field(self, call: Call) -> Tensor:
-        x = call.x.detach()[..., 0].contiguous()
-        line, order = call.y.detach()[..., 0].contiguous().sort()
+    def _ranks(self, query: Query) -> Tensor:
+        x = query.x.detach()[..., 0].contiguous()
+        line, order = query.y.detach()[..., 0].contiguous().sort()
         totals = None
-        if call.values is not None or call.law.weights is not None:
-            totals = call.masses().take_along_dim(order[..., None], -2).cumsum(-2)
+        if query.values is not None or query.law.weights is not None:
+            totals = query.masses().take_along_dim(order[..., None], -2).cumsum(-2)
             totals = torch.nn.functional.pad(totals, (0, 0, 1, 0))
 
         def below(right: bool) -> Tensor:
@@ -50,4 +51,4 @@ class Rank(Interaction):
         field = below(True) if self.tie == 1 else torch.lerp(below(False), below(True), self.tie)
         # Sorting would give NaN a rank.
         field = field + 0 * (x + line[..., -1:])[..., None]
-        return field.reshape(*x.shape, *product_shape((1,), call.value_shape))
+        return field.reshape(*x.shape, *product_shape((1,), query.value_shape))

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchmv._arguments import function
-from torchmv._interactions.call import Call
 from torchmv._interactions.interaction import Interaction
-from torchmv._interactions.pairs import checked, product_shape, widen
+from torchmv._methods.method import Formula
+from torchmv._methods.pairs import checked, product_shape, widen
+from torchmv._methods.query import Query
 
 
 class Separable(Interaction):
@@ -23,8 +24,11 @@ class Separable(Interaction):
         example = "lambda x: torch.stack([x.cos(), x.sin()], -1)"
         self.left, self.right = function("left", left, example), function("right", right, example)
 
-    def _field(self, call: Call) -> Tensor:
-        x, y, axes = call.x, call.y, call.x.ndim - 1
+    def _method(self, query: Query) -> Formula:
+        return Formula(self._products)
+
+    def _products(self, query: Query) -> Tensor:
+        x, y, axes = query.x, query.y, query.x.ndim - 1
         left = checked("left", self.left(x), x.shape[:-1], x, "one row of terms a point")
         right = checked("right", self.right(y), y.shape[:-1], y, "one row of terms a point")
         shapes = left.shape[axes:], right.shape[axes:]
@@ -38,9 +42,9 @@ class Separable(Interaction):
                 "left and right must give (*batch, n, *out, R) with the same number of terms R, "
                 f"and shapes that broadcast; got {tuple(left.shape)} and {tuple(right.shape)}."
             )
-        rank = 1 + max(len(product_shape(shape[:-1], call.value_shape)) for shape in shapes)
+        rank = 1 + max(len(product_shape(shape[:-1], query.value_shape)) for shape in shapes)
         right = widen(right, axes, rank)
-        if call.values is not None:
-            values = call.values.reshape(*y.shape[:-1], *call.value_shape, 1)
+        if query.values is not None:
+            values = query.values.reshape(*y.shape[:-1], *query.value_shape, 1)
             right = right * widen(values, axes, rank)
-        return (widen(left, axes, rank) * call.law.mean(lambda _: right)).sum(-1)
+        return (widen(left, axes, rank) * query.law.mean(lambda _: right)).sum(-1)

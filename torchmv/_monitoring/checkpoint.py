@@ -2,17 +2,18 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 
 from torchmv._arguments import flag, whole
+from torchmv._law import moved, shard_of
 from torchmv._monitoring.fingerprint import differences, fingerprint
 from torchmv._monitoring.gather import gather
 from torchmv._monitoring.ranks import largest, on_rank_zero
 from torchmv._monitoring.signals import Signals, exit_for
 from torchmv._monitoring.store import Store
-from torchmv._solver.callbacks import Callback, State
+from torchmv._solver.callbacks import Callback, State, resumable
+from torchmv._solver.record import Saved, is_by_particle
 
 
 class Checkpoint(Callback):
@@ -37,7 +38,7 @@ class Checkpoint(Callback):
         self._store = Store(self._folder)
         self._signals = Signals()
 
-    def _restore(self) -> tuple[Tensor, dict[str, Any]] | None:
+    def _restore(self) -> Saved | None:
         self._store = Store(self._folder)
         self._saved_step = -1
         self._saved_model: dict[str, str] = {}
@@ -48,9 +49,9 @@ class Checkpoint(Callback):
             )
         if (found := self._store.read()) is None:
             return None
-        particles, record = found
-        self._saved_step, self._saved_model = record["solver"]["step"], record["model"]
-        return particles, record["solver"]
+        saved, self._saved_model = found
+        self._saved_step = saved.record["step"]
+        return saved
 
     def on_start(self, state: State) -> None:
         newest, oldest = largest(state.law, [self._saved_step, -self._saved_step])
@@ -59,7 +60,7 @@ class Checkpoint(Callback):
                 f"The ranks found different checkpoints in {self._folder}. Choose a folder on "
                 "a file system that all of them share."
             )
-        if changes := differences(self._saved_model, fingerprint(state.sde)):
+        if changes := differences(self._saved_model, _fingerprint(state)):
             raise ValueError(
                 f"The model is not the one saved in {self._folder}: {'; '.join(changes[:5])}. "
                 "Build it as before (load its state_dict if it has random parameters), or start "
@@ -88,11 +89,27 @@ class Checkpoint(Callback):
     def _save(self, state: State) -> None:
         if state.step == self._saved_step:
             return
-        particles: Any = gather(state.law)
+        record, integral, _ = resumable(state)
+        particles = gather(state.law)
+        integral = None if integral is None else _gathered(integral, state)
 
         def write() -> None:
-            record = {"solver": state._record, "model": fingerprint(state.sde)}
-            self._store.write(state.step, particles, record)
+            assert particles is not None
+            self._store.write(Saved(particles, integral, record), _fingerprint(state))
 
         on_rank_zero(state.law, f"write a checkpoint to {self._folder}", write)
         self._saved_step = state.step
+
+
+def _fingerprint(state: State) -> dict[str, str]:
+    return fingerprint(state.sde, *resumable(state)[2])
+
+
+def _gathered(integral: Tensor, state: State) -> Tensor | None:
+    """The integral of all ranks, on rank 0's CPU. Collective."""
+    x, integral = state.x, integral.detach()
+    if largest(state.law, [not is_by_particle(integral, x)])[0]:
+        return integral.cpu()
+    rows = gather(moved(state.law, integral.reshape(*x.shape[:-1], -1)))
+    shape = *x.shape[:-2], shard_of(state.law).total, *integral.shape[x.ndim - 1 :]
+    return None if rows is None else rows.view(shape)

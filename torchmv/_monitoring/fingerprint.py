@@ -2,18 +2,19 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Mapping
 from itertools import chain
 
 import torch
 from torch import Tensor, nn
 
 
-def fingerprint(model: nn.Module) -> dict[str, str]:
+def fingerprint(model: nn.Module, context: object = None) -> dict[str, str]:
     """A short text for each class, parameter, buffer and plain public attribute, by name.
 
     Code, and the values that functions close over, cannot be seen.
     """
-    found = {}
+    found = {} if context is None else {"context": str(_describe(_unnested(context)))}
     for prefix, module in model.named_modules(prefix="sde"):
         found[prefix] = type(module).__name__
         own = chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
@@ -31,6 +32,13 @@ def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
         for name, text in saved.items()
         if current.get(name) != text
     ]
+
+
+def _unnested(value: object) -> object:
+    """A nest with its mappings as lists of pairs."""
+    if isinstance(value, Mapping):
+        return [(str(key), _unnested(value[key])) for key in sorted(value, key=str)]
+    return [_unnested(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 def _describe(value: object) -> str | None:

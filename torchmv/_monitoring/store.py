@@ -1,7 +1,8 @@
 """A folder of checkpoints.
 
-Format 1: `step_<step>.npz`, a NumPy archive of two arrays. `particles` is (*batch, N, d), and
-`record` is a JSON text that holds `version`, the solver's record and the model's fingerprint.
+Format 2: `step_<step>.npz`, a NumPy archive. `particles` is (*batch, N, d), `integral` is there if
+the solve has one, and `record` is a JSON text that holds `version`, the solver's record and the
+model's fingerprint. Format 1 had no integral, and an older form of the solver's record.
 """
 
 import json
@@ -16,9 +17,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-_VERSION = 1
+from torchmv._solver.record import Saved, from_version_1
+
+_VERSION = 2
 _NAME = re.compile(r"step_(\d+)\.npz")
 _PARTIAL = ".partial"
 
@@ -69,8 +71,8 @@ class Store:
             os.close(self._handle)
             self._handle = None
 
-    def read(self) -> tuple[Tensor, dict[str, Any]] | None:
-        """The newest good checkpoint's particles and record; None if there are no checkpoints."""
+    def read(self) -> tuple[Saved, dict[str, str]] | None:
+        """The newest good checkpoint and its model's fingerprint; None if there is none."""
         faults = []
         self._seen = self.paths()
         for path in self._seen:
@@ -91,14 +93,17 @@ class Store:
             )
         return None
 
-    def write(self, step: int, particles: Tensor, record: dict[str, Any]) -> None:
-        """Add a checkpoint of particles on the CPU, then drop all but it and the last good one."""
-        path = self.folder / f"step_{step:09d}.npz"
+    def write(self, saved: Saved, model: dict[str, str]) -> None:
+        """Add a checkpoint of tensors on the CPU, then drop all but it and the last good one."""
+        path = self.folder / f"step_{saved.record['step']:09d}.npz"
         partial = path.with_name(f".{path.stem}{_PARTIAL}")
-        text = json.dumps({"version": _VERSION, **record}).encode()
+        text = json.dumps({"version": _VERSION, "solver": saved.record, "model": model}).encode()
+        arrays: dict[str, Any] = {"record": np.array(text), "particles": saved.particles.numpy()}
+        if saved.integral is not None:
+            arrays["integral"] = saved.integral.numpy()
         try:
             with partial.open("wb") as file:
-                np.savez(file, record=np.array(text), particles=particles.numpy())
+                np.savez(file, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)
@@ -120,7 +125,7 @@ class Store:
         self._good = path
 
 
-def _read(path: Path) -> tuple[Tensor, dict[str, Any]]:
+def _read(path: Path) -> tuple[Saved, dict[str, str]]:
     # Opened apart: a file that we may not read is not damaged, and must not be dropped as such.
     with path.open("rb") as file:
         try:
@@ -131,15 +136,20 @@ def _read(path: Path) -> tuple[Tensor, dict[str, Any]]:
             with np.load(file, allow_pickle=False) as arrays:
                 record = json.loads(arrays["record"].item())
                 version = record["version"]
-                if version == _VERSION:
+                if version in (1, _VERSION):
                     if missing := {"solver", "model"} - record.keys():
                         raise ValueError(f"its record lacks {sorted(missing)}")
-                    return torch.from_numpy(arrays["particles"]), record
+                    solver = from_version_1(record["solver"]) if version == 1 else record["solver"]
+                    integral = (
+                        torch.from_numpy(arrays["integral"]) if "integral" in arrays else None
+                    )
+                    particles = torch.from_numpy(arrays["particles"])
+                    return Saved(particles, integral, solver), record["model"]
         except MemoryError:
             raise
         except Exception as error:  # Damage surfaces from zipfile and NumPy in many forms.
             raise _DamagedError(str(error) or type(error).__name__) from error
     raise ValueError(
-        f"{path} has format version {version}, and this torchmv reads version {_VERSION}. "
+        f"{path} has format version {version}, and this torchmv reads versions 1 to {_VERSION}. "
         "Upgrade torchmv to resume it."
     )

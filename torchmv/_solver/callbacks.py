@@ -1,12 +1,17 @@
 """Code that looks at a solve as it goes."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchmv._law import Law
+from torchmv._internals import version
+from torchmv._law import Law, is_padded, moved, unpadded
 from torchmv._sde import SDE
+from torchmv._solver.carry import Carry
+from torchmv._solver.record import Record, Saved, record_of
+from torchmv._solver.stepper import Stepper
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,10 @@ class State:
     steps: int
     error: float | None
     # All that a restart needs besides the particles, fit for JSON.
-    _record: dict[str, Any]
+    _record: Record
+    # The integral so far, and the solve's context.
+    _integral: Tensor | None = None
+    _context: tuple[object, ...] = ()
 
     @property
     def x(self) -> Tensor:
@@ -61,6 +69,60 @@ class Callback:
     def _on_check(self, state: State) -> None:
         """Called whenever the solver has waited for the device anyway."""
 
-    def _restore(self) -> tuple[Tensor, dict[str, Any]] | None:
-        """The particles of all ranks and the record to start from, if not from x0."""
+    def _restore(self) -> Saved | None:
+        """The checkpoint to start from, if not from x0."""
         return None
+
+
+def resumable(state: State) -> tuple[Record, Tensor | None, tuple[object, ...]]:
+    """What a checkpoint needs besides the particles: the record, the integral and the context."""
+    return state._record, state._integral, state._context
+
+
+def restored(callbacks: Sequence[Callback]) -> Saved | None:
+    """The first checkpoint that a callback offers."""
+    return next(filter(None, [callback._restore() for callback in callbacks]), None)
+
+
+class Observers:
+    """The callbacks of one solve."""
+
+    def __init__(self, callbacks: Sequence[Callback], stepper: Stepper) -> None:
+        self._callbacks, self._stepper = callbacks, stepper
+
+    def want(self, step: int) -> list[Callback]:
+        """The callbacks whose `on_step` is due."""
+        last = step == self._stepper.problem.grid.steps
+        return [callback for callback in self._callbacks if last or step % callback.every == 0]
+
+    def start(self, carry: Carry) -> None:
+        self._tell([callback.on_start for callback in self._callbacks], carry)
+
+    def see(self, earlier: Sequence[Carry], carry: Carry) -> None:
+        """Show the carries of a window that has passed its check."""
+        for each in (*earlier, carry):
+            self._tell([callback.on_step for callback in self.want(each.step)], each)
+        self._tell([callback._on_check for callback in self._callbacks], carry)
+
+    def end(self, carry: Carry) -> None:
+        self._tell([callback.on_end for callback in self._callbacks], carry)
+
+    def _tell(self, hooks: list[Callable[[State], None]], carry: Carry) -> None:
+        if not hooks:
+            return
+        problem, step = self._stepper.problem, carry.step
+        (sde, _, first, context, _), grid = problem.equation, problem.grid
+        with torch.no_grad():
+            x = unpadded(first, carry.x).detach()
+            law, before = moved(first, x, is_padded(first)), version(x)
+            record = record_of(problem, carry, self._stepper.compiled)
+            extras = record, carry.integral, context
+            state = State(sde, law, grid.time(step), step, grid.steps, record["error"], *extras)
+            for hook in hooks:
+                hook(state)
+                if state.x is not x or version(x) != before:
+                    raise RuntimeError(
+                        f"{getattr(hook, '__qualname__', 'A callback')} changed state.x, which "
+                        "belongs to the solver. Work on a clone. To move the particles between "
+                        "steps, give the model a boundary: a function of (t, x, law)."
+                    )

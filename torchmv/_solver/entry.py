@@ -2,25 +2,37 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchmv._arguments import flag, whole
+from torchmv._compile import untraced
 from torchmv._errors import warn
-from torchmv._fusion import untraced
 from torchmv._internals import transformed
+from torchmv._law import filled, unpadded
 from torchmv._sde import SDE
-from torchmv._solver import record
-from torchmv._solver.callbacks import Callback
-from torchmv._solver.compiler import CompiledStepper, repays
+from torchmv._solver.callbacks import Callback, Observers, restored
+from torchmv._solver.carry import Carry
+from torchmv._solver.compiled import CompiledStepper, repays
 from torchmv._solver.grid import Grid
-from torchmv._solver.problem import Problem, agreed_seed, check_settings, initial_law, save_times
+from torchmv._solver.loop import integrate
+from torchmv._solver.problem import (
+    Equation,
+    Integrand,
+    Problem,
+    check_settings,
+    further_arguments,
+    initial_law,
+    save_times,
+)
 from torchmv._solver.recompute import Tape
-from torchmv._solver.run import Run
-from torchmv._solver.stepper import Stepper
+from torchmv._solver.record import is_by_particle, resumed
+from torchmv._solver.schemes import Scheme
+from torchmv._solver.seeding import Seeding
+from torchmv._solver.stepper import Stepper, guarded
 
 Compile = bool | Literal["auto"]
 
@@ -37,6 +49,7 @@ class Solution:
         compiled: Whether the steps were compiled.
         error: The interactions' largest error at the latest check against exact sums, or None if
             none is measured.
+        integral: The integral of `integrand` from t0 to t1, in its shape; None without one.
     """
 
     x: Tensor
@@ -45,6 +58,7 @@ class Solution:
     seed: int
     compiled: bool
     error: float | None
+    integral: Tensor | None = None
 
 
 def solve(
@@ -56,7 +70,7 @@ def solve(
     t0: float = 0.0,
     seed: int | None = None,
     save_at: Sequence[float] | Tensor | None = None,
-    scheme: str = "euler",
+    scheme: str | Scheme = "euler",
     compile: Compile = "auto",
     callbacks: Iterable[Callback] = (),
     recompute: bool = False,
@@ -64,6 +78,9 @@ def solve(
     increments: Tensor | None = None,
     common_increments: Tensor | None = None,
     group: Any = None,
+    context: object = None,
+    integrand: Integrand | None = None,
+    check_step: bool = True,
 ) -> Solution:
     """Simulate the particles of an equation from t0 to t1.
 
@@ -74,7 +91,7 @@ def solve(
         t1: The end. The last step is cut to meet it.
         dt: The step.
         t0: The start.
-        seed: It decides all noise. None draws one from torch's global generator.
+        seed: With t0, it decides all noise. None draws one from torch's global generator.
         save_at: Times at which to keep the state. They need not be on the grid of steps.
         scheme: "euler"; "tamed", for a drift that grows faster than linearly; or "heun", of weak
             order 2 for additive noise.
@@ -84,34 +101,45 @@ def solve(
         weights: (*batch, N), as for `Law`. Particles of weight 0 are returned as they came.
         increments: ΔW of your own, (steps, *batch, N, m), where m is `noise_dim` or d.
         common_increments: The same for ΔW⁰, (steps, *batch, 1, m).
-        group: A `torch.distributed` group whose ranks each pass a share of the particles.
+        group: A `torch.distributed` group whose ranks each pass a shard of the particles.
+        context: A tensor, or a nest of them, that the coefficients and the integrand get as a
+            fourth argument. Gradients reach it.
+        integrand: A function of (t, x, law), such as a running cost, to integrate along the paths.
+        check_step: False turns off the warnings of a step that is too long or lost to rounding.
 
     Raises:
         BlowUpError: The particles stopped being finite.
+
+    Examples:
+        >>> sde = mv.McKeanVlasov(drift=mv.Projected(lambda x, y: y - x), diffusion=0.5)
+        >>> mv.solve(sde, torch.randn(1000, 1), t1=1.0, dt=0.1, seed=0).x.shape
+        torch.Size([1000, 1])
     """
 
     def work() -> Solution:
-        check_settings(sde, scheme, seed, compile)
+        rule = check_settings(sde, scheme, seed, compile)
         grid, watchers = Grid.of(t0, t1, dt), _callbacks(callbacks)
         times, law = save_times(save_at, grid), initial_law(sde, x0, weights, group)
-        problem = Problem(sde, law, grid, scheme, agreed_seed(seed, law))
+        equation = Equation(sde, rule, law, further_arguments(sde, context, integrand), integrand)
+        noise = Seeding.of(seed, grid.t0, law)
+        problem = Problem(equation, grid, noise, grid.t0, flag("check_step", check_step))
         # Under torch.func, the transform decides what is stored.
         taped = flag("recompute", recompute) and torch.is_grad_enabled() and not transformed()
         with ExitStack() as stack:
             for callback in reversed(watchers):
                 stack.callback(callback.close)
-            saved = next(filter(None, [callback._restore() for callback in watchers]), None)
-            notes = None if saved is None else saved[1]
-            if saved is not None:
-                record.resume(problem, *saved, seeded=seed is not None)
-                times, saved = _still_ahead(times, problem), None
-            problem.give(increments, common_increments)
-            stepper = _stepper(problem, times, compile, taped, notes)
-            tape = Tape(stepper) if taped and problem.start < problem.grid.steps else None
-            run = Run(stepper, watchers, record.identity(problem, grid.t0), tape)
-            if notes is not None:
-                run.supervisor.restore(notes)
-            return _solution(run, times, tape)
+            carry, wanted = Carry(0, x0), not taped and repays(problem)
+            if saved := restored(watchers):
+                problem, carry = resumed(problem, saved)
+                # Compiled steps round differently, so a resumed run keeps the first choice.
+                times, wanted = _still_ahead(times, problem), not taped and saved.record["compiled"]
+                del saved
+            problem = problem.driven_by(increments, common_increments)
+            if compile is True or (compile == "auto" and wanted):
+                stepper: Stepper = CompiledStepper(problem, times, required=compile is True)
+            else:
+                stepper = Stepper(problem, times)
+            return _solved(carry, stepper, Observers(watchers, stepper), times, taped)
 
     return untraced(work)
 
@@ -134,30 +162,39 @@ def _still_ahead(times: list[float], problem: Problem) -> list[float]:
     return ahead
 
 
-def _stepper(
-    problem: Problem, times: list[float], compile: Compile, taped: bool, notes: Any
-) -> Stepper:
-    wanted = compile
-    if compile == "auto":
-        # Compiled steps round differently, so a resumed run keeps the first choice.
-        wanted = not taped and (repays(problem) if notes is None else notes["compiled"])
-    if not wanted:
-        return Stepper(problem, times)
-    return CompiledStepper(problem, times, required=compile is True)
+def _solved(
+    carry: Carry, stepper: Stepper, observers: Observers, times: list[float], taped: bool
+) -> Solution:
+    problem, law = stepper.problem, stepper.problem.equation.law
 
+    def first() -> Carry:
+        # A copy, so that no fault of the model can reach x0.
+        x = filled(law).particles.clone(memory_format=torch.contiguous_format)
+        return replace(carry, x=guarded(x))
 
-def _solution(run: Run, times: list[float], tape: Tape | None) -> Solution:
-    start = run.x
-    if tape is None:
-        run.complete()
-        x, saved = run.x, run.saved
-    else:
-        run.x = start.detach()
+    if taped and problem.start < problem.grid.steps:
+        tape = Tape(stepper, first())
         with torch.no_grad():
-            run.complete()
-        x, saved = tape.attach(run.x, run.saved)
-    states = [saved[index] for index in range(len(times))]
-    xs = run.unpadded(torch.stack(states)) if states else x.new_empty(0, *x.shape)
+            last, saved = integrate(tape.first, stepper, tape.step, observers)
+        last, saved = tape.attach(last, saved)
+    else:
+        last, saved = integrate(stepper.prepared(first()), stepper, stepper.step, observers)
+    x, states = unpadded(law, last.x), [saved[index] for index in range(len(times))]
+    xs = unpadded(law, torch.stack(states)) if states else x.new_empty(0, *x.shape)
     ts = torch.tensor(times, dtype=x.dtype, device=x.device)
-    x = x.clone() if x is start else run.unpadded(x)
-    return Solution(x, ts, xs, run.problem.seed, run.stepper.compiled, run.supervisor.error)
+    seed, error = problem.noise.seed, last.checks.error
+    return Solution(x, ts, xs, seed, stepper.compiled, error, _integral(problem, last))
+
+
+def _integral(problem: Problem, last: Carry) -> Tensor | None:
+    """The integral, which is 0 for padding and for a solve of no steps."""
+    (_, _, law, context, integrand), integral, x = problem.equation, last.integral, last.x
+    if integrand is None:
+        return None
+    if integral is None:
+        start = filled(law)
+        integral = x.new_zeros(()) * integrand(x.new_full((), problem.t0), x, start, *context)
+    if law.weights is None or not is_by_particle(integral, x):
+        return integral
+    real = law.weights.reshape(*x.shape[:-1], *[1] * (integral.ndim - x.ndim + 1)) > 0
+    return torch.where(real, integral, 0)

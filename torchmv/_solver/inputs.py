@@ -2,10 +2,12 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmv._compile import exporting, refuse_export
 from torchmv._device import tile
 from torchmv._random import Stream, keys
 from torchmv._solver.noise import Increment
@@ -15,55 +17,83 @@ from torchmv._solver.problem import Problem
 _CHUNK = 200
 
 
+class Times(NamedTuple):
+    """The start of a step, its length and its end, each of shape ()."""
+
+    t: Tensor
+    h: Tensor
+    end: Tensor
+
+
+class Row(NamedTuple):
+    """What one step needs besides the state."""
+
+    times: Times
+    # The key of random partners.
+    partners: Tensor | None
+    # The keys of the particles' own noise and of the common noise.
+    keys: tuple[Tensor, Tensor]
+
+
 class Inputs:
-    """What any one step needs besides the state. Noise comes in pairs: own, then common."""
+    """The inputs of any step of a problem. Noise comes in pairs: own, then common."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.wieners = problem, problem.wieners
         self._first = -_CHUNK
+        # An export would keep one draw of a seed that should be new in each call.
+        self._frozen = problem.noise.fresh and exporting()
         # For a small cloud the cost is in calling the operations, so one draw serves many steps.
-        room = 2 * tile(problem.law.particles)
+        room = 2 * tile(problem.equation.law.particles)
         self._many = [room // math.prod(wiener.shape) for wiener in self.wieners]
         self._drawn: list[dict[int, Tensor]] = [{}, {}]
 
-    def at(self, step: int) -> tuple[Tensor, ...]:
-        """The time, the step's length, and the keys of random batches and of both noises."""
-        row = self._row(step)
-        return self._rows[row]
+    def at(self, step: int) -> Row:
+        index = self._index(step)
+        return self._rows[index]
 
     def sources(self, step: int) -> tuple[Tensor, ...]:
-        """The same, with increments that the user gave in place of their keys."""
-        found, (own, common) = self.at(step), self.problem.given
-        return (
-            *found[:3],
-            found[3] if own is None else own[step],
-            found[4] if common is None else common[step],
-        )
+        """For each noise, the step's keys, or the increments that the user gave in their place."""
+        pairs = zip(self.at(step).keys, self.problem.given, strict=True)
+        return tuple(key if given is None else given[step] for key, given in pairs)
 
     def increments(self, step: int) -> tuple[Increment, Increment]:
         return Increment(partial(self._draw, 0, step)), Increment(partial(self._draw, 1, step))
 
-    def _row(self, step: int) -> int:
+    def _index(self, step: int) -> int:
         if not 0 <= step - self._first < _CHUNK:
             self._load(step - step % _CHUNK)
         return step - self._first
 
+    @torch.inference_mode(False)
     def _load(self, first: int) -> None:
-        grid, like, seed = self.problem.grid, self.problem.law.particles, self.problem.seed
+        grid, like, noise = (
+            self.problem.grid,
+            self.problem.equation.law.particles,
+            self.problem.noise,
+        )
         steps = range(first, min(first + _CHUNK, grid.steps))
-        times = [[grid.time(k) for k in steps], [grid.length(k) for k in steps]]
-        t, self._lengths = torch.tensor(times, dtype=like.dtype, device=like.device)
+        times = [(grid.time(k), grid.length(k), grid.time(k + 1)) for k in steps]
+        t, self._lengths, end = torch.tensor(times, dtype=like.dtype, device=like.device).unbind(1)
         own, common = (wiener.width for wiener in self.wieners)
         counts = {Stream.OWN: own, Stream.COMMON: common, Stream.BATCHES: 1}
-        *self._keys, batches = keys(seed, steps, counts, like.device).split([own, common, 1], 1)
-        columns = (column.unbind() for column in (t, self._lengths, batches[:, 0], *self._keys))
-        self._first, self._rows = first, list(zip(*columns, strict=True))
+        table = keys(noise.root, steps, counts, like.device)
+        table = table if noise.salt is None else table ^ noise.salt
+        *self._keys, partners = table.split([own, common, 1], 1)
+        columns = (c.unbind() for c in (t, self._lengths, end, partners[:, 0], *self._keys))
+        self._first = first
+        self._rows = [
+            Row(Times(*row[:3]), None if self._frozen else row[3], row[4:])
+            for row in zip(*columns, strict=True)
+        ]
 
     def _draw(self, kind: int, step: int) -> Tensor:
         if (given := self.problem.given[kind]) is not None:
             return given[step]
+        if self._frozen:
+            refuse_export("the noise", "Pass a seed if one fixed draw is meant, or `increments`.")
         if step not in self._drawn[kind]:
-            wiener, many, row = self.wieners[kind], self._many[kind], self._row(step)
+            wiener, many, row = self.wieners[kind], self._many[kind], self._index(step)
             if many < 2:
                 return wiener.draw(self._keys[kind][row], self._lengths[row])
             rows = slice(row - row % many, row - row % many + many)

@@ -43,6 +43,11 @@ class Increment:
             self._value = self._source()
         return self._value
 
+    def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
+        """start + velocity h + b ΔW, for diagonal noise."""
+        y = torch.addcmul(start, velocity, h)
+        return torch.addcmul(y, b, self()) if isinstance(b, Tensor) else y.add(self(), alpha=b)
+
 
 def bridged(
     wiener: Wiener, keys: Tensor, whole: Increment, h: float, offsets: list[float]

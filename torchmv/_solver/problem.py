@@ -1,54 +1,78 @@
 """The arguments of a solve, checked."""
 
-from dataclasses import dataclass
-from typing import Any
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmv._arguments import cloud, finite, whole
+from torchmv._arguments import cloud, finite, function, real, whole
 from torchmv._boundaries import Boundary
 from torchmv._device import peak
 from torchmv._law import Law, filled, shard_of
-from torchmv._random import fresh_seed
-from torchmv._sde import SDE
+from torchmv._sde import SDE, defines_common_noise
 from torchmv._solver.grid import Grid
 from torchmv._solver.noise import Wiener
-from torchmv._solver.schemes import SCHEMES
+from torchmv._solver.schemes import SCHEMES, Scheme
+from torchmv._solver.seeding import Seeding
+
+# A function of (t, x, law), and of the context if there is one.
+Integrand = Callable[..., Tensor | float]
 
 
-@dataclass
-class Problem:
-    """All that decides the path."""
+class Equation(NamedTuple):
+    """What every step of a solve has in common."""
 
     sde: SDE
-    # The law at step `start`, which is 0 unless the solve is resumed.
+    scheme: Scheme
+    # The law from which the solve starts or resumes. Each later one has its weights and ranks.
     law: Law
+    # The arguments of the coefficients after the law: none, or the user's context.
+    context: tuple[object, ...]
+    integrand: Integrand | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that decides the path.
+
+    Attributes:
+        t0: The start that the user gave. That of `grid` moves when a cut last step is resumed.
+        start: The step from which the solve starts, which is 0 unless it resumes.
+        given: Increments that the user gave in place of the seed's: own, then common.
+        check_step: Whether to warn of steps that are too long, or lost to rounding.
+    """
+
+    equation: Equation
     grid: Grid
-    scheme: str
-    seed: int
+    noise: Seeding
+    t0: float
+    check_step: bool
     start: int = 0
-    # Increments that the user gave in place of the seed's: the particles' own, and the common.
     given: tuple[Tensor | None, Tensor | None] = (None, None)
 
     @property
     def wieners(self) -> tuple[Wiener, Wiener]:
         """The particles' own process, and the common one."""
-        *batch, count, dim = self.law.particles.shape
-        own, common = self.sde.noise_dim or dim, self.sde.common_noise_dim or dim
+        sde, law = self.equation.sde, self.equation.law
+        *batch, count, dim = law.particles.shape
         return (
-            Wiener(tuple(batch), count, own, shard_of(self.law).offset),
-            Wiener(tuple(batch), 1, common, 0),
+            Wiener(tuple(batch), count, sde.noise_dim or dim, shard_of(law).offset),
+            Wiener(tuple(batch), 1, sde.common_noise_dim or dim, 0),
         )
 
-    def give(self, increments: Any, common_increments: Any) -> None:
+    def driven_by(self, increments: object, common_increments: object) -> "Problem":
+        """The problem with the user's increments, where those are not None."""
         own, common = self.wieners
-        self.given = (
+        given = (
             self._increments("increments", increments, own),
             self._increments("common_increments", common_increments, common),
         )
+        return replace(self, given=given)
 
-    def _increments(self, name: str, given: Any, wiener: Wiener) -> Tensor | None:
+    def _increments(self, name: str, given: object, wiener: Wiener) -> Tensor | None:
         if given is None:
             return None
         shape = (self.grid.steps, *wiener.shape)
@@ -58,13 +82,13 @@ class Problem:
                 f"{name} must be a tensor (steps, *batch, rows, components), here {shape}; "
                 f"got {got}."
             )
-        if peak(~given.isfinite().all()):
+        if peak(~real(name, given).isfinite().all()):
             raise ValueError(f"{name} holds numbers that are not finite.")
-        return given.to(self.law.particles)
+        return given.to(self.equation.law.particles)
 
 
-def check_settings(sde: Any, scheme: Any, seed: Any, compile: Any) -> None:
-    """Check what does not depend on the state."""
+def check_settings(sde: object, scheme: object, seed: object, compile: object) -> Scheme:
+    """Check what does not depend on the state, and return the scheme."""
     if not isinstance(sde, SDE):
         raise TypeError(
             f"sde must be an instance of mv.SDE, such as mv.McKeanVlasov(...); got {sde!r}."
@@ -74,12 +98,40 @@ def check_settings(sde: Any, scheme: Any, seed: Any, compile: Any) -> None:
             whole(name, getattr(sde, name), 1)
     if not isinstance(sde.boundary, Boundary | None):
         raise TypeError(f"boundary must be mv.Periodic or mv.Reflecting, got {sde.boundary!r}.")
-    if not isinstance(scheme, str) or scheme not in SCHEMES:
-        raise ValueError(f"scheme must be one of {', '.join(SCHEMES)}; got {scheme!r}.")
+    if (kind := getattr(sde, "sde_type", "ito")) != "ito":
+        raise ValueError(f"sde_type is {kind!r}, but the schemes are for Itô's integral.")
     if seed is not None and whole("seed", seed) >= 2**64:
         raise ValueError(f"seed must be below 2⁶⁴, got {seed}.")
     if not isinstance(compile, bool) and compile != "auto":
         raise ValueError(f'compile must be True, False or "auto", got {compile!r}.')
+    if isinstance(scheme, Scheme):
+        return scheme
+    if not isinstance(scheme, str) or scheme not in SCHEMES:
+        raise ValueError(
+            f"scheme must be one of {', '.join(SCHEMES)}, or an instance of a subclass of "
+            f"mv.Scheme; got {scheme!r}."
+        )
+    return SCHEMES[scheme]
+
+
+def further_arguments(sde: SDE, context: object, integrand: object) -> tuple[object, ...]:
+    """What the coefficients get after the law. Each of them must be able to take it."""
+    arguments = () if context is None else (context,)
+    names = ["drift", "diffusion", *["common_diffusion"] * defines_common_noise(sde)]
+    functions = {name: getattr(sde, name) for name in names}
+    if integrand is not None:
+        function("integrand", integrand, "lambda t, x, law: x.square().sum(-1)")
+        functions["integrand"] = getattr(integrand, "forward", integrand)
+    for name, f in functions.items():
+        if inspect.isfunction(f) or inspect.ismethod(f):
+            try:
+                inspect.signature(f, follow_wrapped=False).bind("t", "x", "law", *arguments)
+            except TypeError:
+                wanted = "(t, x, law, context), as a" if arguments else "(t, x, law), as no"
+                raise TypeError(
+                    f"{name} must take {wanted} context was given; it takes {inspect.signature(f)}."
+                ) from None
+    return arguments
 
 
 def initial_law(sde: SDE, x0: Any, weights: Any, group: Any) -> Law:
@@ -101,21 +153,11 @@ def initial_law(sde: SDE, x0: Any, weights: Any, group: Any) -> Law:
     return law
 
 
-def agreed_seed(seed: int | None, law: Law) -> int:
-    """The seed, drawn if need be. Ranks take the first one's draw."""
-    mine, share = fresh_seed() if seed is None else int(seed), shard_of(law)
-    if share.group is None:
-        return mine
-    halves = torch.tensor([divmod(mine, 2**32)], device=law.particles.device)
-    seeds = [high * 2**32 + low for high, low in share.evenly(1).join(halves, 0).tolist()]
-    if seed is not None and len(set(seeds)) > 1:
-        raise ValueError(f"All ranks must pass the same seed, got {seeds}.")
-    return seeds[0]
-
-
 def save_times(save_at: Any, grid: Grid) -> list[float]:
     if save_at is None:
         return []
+    if isinstance(save_at, Tensor) and save_at.requires_grad:
+        raise TypeError(f"No gradient reaches save_at; pass numbers, not {save_at!r}.")
     times = save_at.tolist() if hasattr(save_at, "tolist") else save_at
     if isinstance(times, str) or not hasattr(times, "__iter__"):
         raise TypeError(f"save_at must be a list of times, such as [0.5, 1.0]; got {save_at!r}.")

@@ -4,19 +4,25 @@ The forward pass builds no graph at all, because the small nodes of one fragment
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchmv._device import peak
-from torchmv._interactions.call import Plan
+from torchmv._internals import graph_is_retained
 from torchmv._law import shard_of
-from torchmv._solver.stepper import Stepper
+from torchmv._methods.controller import Choice
+from torchmv._scope import running
+from torchmv._side_effects import Buffers, Generators, Snapshot
+from torchmv._solver.carry import Carry
+from torchmv._solver.stepper import Stepper, Trace
 
 
 class _Closures(TorchFunctionMode):
@@ -48,61 +54,66 @@ class _Closures(TorchFunctionMode):
 
 
 class Tape:
-    """What the backward pass needs to take the steps again exactly as they were."""
+    """What the backward pass needs to take the steps again exactly as they were.
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper, problem = stepper, stepper.problem
-        self._steps, x = range(problem.start, problem.grid.steps), problem.law.particles
+    Attributes:
+        first: The carry from which the forward pass starts.
+    """
+
+    def __init__(self, stepper: Stepper, first: Carry) -> None:
+        self._stepper, self._x0, x = stepper, first.x, first.x.detach()
+        self._steps, sde = (
+            range(first.step, stepper.problem.grid.steps),
+            stepper.problem.equation.sde,
+        )
         # A step's graph weighs as much as some 25 states.
         self._stride = max(1, round(math.sqrt(len(self._steps)) / 5))
         self._states = x.new_empty(math.ceil(len(self._steps) / self._stride) + 1, *x.shape)
-        self._plans: dict[int, dict[str, Plan]] = {}
-        self._random: dict[int, list[Tensor]] = {}
+        # The plans and the generators of each step, and the buffers at each stored state.
+        self._before: dict[int, tuple[Mapping[str, Choice], Generators]] = {}
+        self._buffers: dict[int, Buffers] = {}
         self._closures = _Closures()
-        self._closures.found = {id(p): p for p in problem.sde.parameters() if p.requires_grad}
-        self._model = _attributes(problem.sde)
-        kind = x.device.type
+        self._closures.found = {id(p): p for p in sde.parameters() if p.requires_grad}
+        self._modules = list(sde.modules())
+        self.first = self._warmed_up(replace(first, x=x))
+        self._model, kind = Snapshot(self._modules, x.device), x.device.type
         self._autocast = kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
 
-    @staticmethod
-    def watching(tape: "Tape | None", x: Tensor, step: int) -> AbstractContextManager[None]:
-        return nullcontext() if tape is None else tape._watching(x, step)
-
-    def attach(self, x: Tensor, saved: dict[int, Tensor]) -> tuple[Tensor, dict[int, Tensor]]:
-        """The results of the forward pass, now with gradients."""
-        self._states[-1], self._saved = x, list(saved)
-        x0 = self._stepper.problem.law.particles
-        closures = list(self._closures.found.values())
-        x, *states = _Recomputed.apply(self, [x, *saved.values()], x0, *closures)
-        return x, dict(zip(self._saved, states, strict=True))
-
-    @contextmanager
-    def _watching(self, x: Tensor, step: int) -> Iterator[None]:
-        index, within = divmod(step - self._steps.start, self._stride)
+    def step(self, carry: Carry) -> tuple[Carry, Trace]:
+        """A step of the forward pass."""
+        index, within = divmod(carry.step - self._steps.start, self._stride)
         if not within:
-            self._states[index] = x
-        now, before = _random_state(x), self._random.get(step - 1)
-        self._random[step] = before if before and all(map(torch.equal, now, before)) else now
-        stepper = self._stepper
-        if stepper.compiled and step == self._steps.start:
-            with self._closures:  # A graph reads the same tensors in every step.
-                stepper.eagerly(x, step)
-        with nullcontext() if stepper.compiled else self._closures:
-            yield
-        self._plans[step] = dict(self._stepper.scope.plans)
+            self._states[index], self._buffers[index] = carry.x, Buffers(self._modules)
+        generators, before = Generators(carry.x.device), self._before.get(carry.step - 1)
+        shared = before[1] if before and before[1] == generators else generators
+        self._before[carry.step] = carry.choices, shared
+        # A graph reads the same tensors in every step, and the warm-up step has found them.
+        with nullcontext() if self._stepper.compiled else self._closures:
+            return self._stepper.step(carry)
+
+    def attach(self, last: Carry, saved: dict[int, Tensor]) -> tuple[Carry, dict[int, Tensor]]:
+        """The results of the forward pass, now with gradients."""
+        self._states[-1], self._saved = last.x, list(saved)
+        integral = last.x.new_zeros(()) if last.integral is None else last.integral
+        results, closures = [last.x, integral, *saved.values()], self._closures.found.values()
+        x, integral, *states = _Recomputed.apply(self, results, self._x0, *closures)
+        last = replace(last, x=x, integral=None if last.integral is None else integral)
+        del self.first, self._x0
+        return last, dict(zip(self._saved, states, strict=True))
 
     def pull(self, grads: tuple[Tensor | None, ...], closures: list[Tensor]) -> list[Tensor | None]:
-        """The gradients of x0 and the closures, from those of the final and the saved states."""
-        like, stepper = self._states[0], self._stepper
-        flow = torch.zeros_like(like) if grads[0] is None else grads[0]
-        pairs = zip(self._saved, grads[1:], strict=True)
+        """The gradients of x0 and the closures, from those of the results."""
+        flow = torch.zeros_like(self._states[0]) if grads[0] is None else grads[0]
+        pairs = zip(self._saved, grads[2:], strict=True)
         wanted = {index: grad for index, grad in pairs if grad is not None}
         totals: list[Tensor | None] = [None] * len(closures)
         with self._as_it_was(closures):
             for index in reversed(range(len(self._states) - 1)):
                 x = self._states[index].detach().requires_grad_()
                 end, saved = self._replay(x, index)
-                seeds = [(end, flow), *((saved[i], wanted[i]) for i in saved if i in wanted)]
+                seeds = [(end.x, flow), *((saved[i], wanted[i]) for i in saved if i in wanted)]
+                if grads[1] is not None and end.integral is not None and end.integral.requires_grad:
+                    seeds.append((end.integral, grads[1].sum_to_size(end.integral.shape)))
                 outputs, weights = zip(*seeds, strict=True)
                 flow, *parts = torch.autograd.grad(
                     outputs, [x, *closures], weights, retain_graph=True, allow_unused=True
@@ -111,37 +122,63 @@ class Tape:
                 for i, (total, part) in enumerate(zip(totals, parts, strict=True)):
                     if part is not None:
                         totals[i] = part.clone() if total is None else total.add_(part)
-        at_start = stepper.on_grid.get(self._steps.start, ())
+        at_start = self._stepper.on_grid.get(self._steps.start, ())
         return [sum((wanted[i] for i in at_start if i in wanted), flow), *totals]
 
-    def _replay(self, x: Tensor, index: int) -> tuple[Tensor, dict[int, Tensor]]:
-        stepper = self._stepper
+    def _warmed_up(self, first: Carry) -> Carry:
+        """Take a step only to find the plans, and the modules that the model calls."""
+        device, known = first.x.device, set(map(id, self._modules))
+        snapshots = [Snapshot(self._modules, device)]
+
+        def note(module: nn.Module, _: object) -> None:
+            if running.scope is not None and id(module) not in known:
+                known.add(id(module))
+                self._modules.append(module)
+                snapshots.append(Snapshot([module], device))
+
+        with torch.no_grad(), self._closures, register_module_forward_pre_hook(note):
+            choices = self._stepper.evaluate(first)[1].choices
+        for snapshot in reversed(snapshots):
+            snapshot.restore()
+        with torch.no_grad():
+            return self._stepper.prepared(replace(first, choices=choices))
+
+    def _replay(self, x: Tensor, index: int) -> tuple[Carry, dict[int, Tensor]]:
+        """The steps from one stored state to the next, and the states that they saved."""
+        stepper, end = self._stepper, Carry(0, x)
         saved: dict[int, Tensor] = {}
+        self._buffers[index].restore()
         with torch.enable_grad(), torch.autocast(*self._autocast, cache_enabled=False):
             for step in self._steps[index * self._stride :][: self._stride]:
-                stepper.scope.plans = dict(self._plans[step])
-                _set_random_state(x, self._random[step])
-                before, x = x, stepper.eagerly(x, step)
-                saved |= stepper.saves(before, x, step)
-        stepper.scope.calls.clear()
+                choices, generators = self._before[step]
+                generators.restore()
+                carry = Carry(step, end.x, end.integral, choices)
+                end = Stepper.step(stepper, carry)[0]
+                saved |= stepper.saves(carry, end)
+        if names := self._buffers[index].gained_gradients():
+            raise RuntimeError(
+                f"The model carries its buffer {names[0]!r} from step to step with gradients, "
+                "which recompute=True cannot follow. Make it a coordinate of the state, detach it, "
+                "or pass recompute=False."
+            )
         stored = self._states[index + 1]
         travel = (stored - self._states[index]).abs().max()
         slack = 1e-3 * travel + 100 * torch.finfo(x.dtype).eps * stored.abs().max()
-        if peak(shard_of(stepper.problem.law).max(((x - stored).abs().max() > slack).int())):
+        shard = shard_of(stepper.problem.equation.law)
+        if peak(shard.max(((end.x - stored).abs().max() > slack).int())):
             raise RuntimeError(
                 "recompute=True took steps again and got other particles: something that the "
-                "model reads has changed since the solve. Call backward first, or pass "
-                "recompute=False."
+                "model reads has changed since the solve, or the model keeps a memory of its steps "
+                "outside its buffers. Call backward first, or pass recompute=False."
             )
-        return x, saved
+        return end, saved
 
     @contextmanager
     def _as_it_was(self, closures: list[Tensor]) -> Iterator[None]:
-        like, self._stepper.scope.careful = self._states[0], False
+        """The model as the solve found it, before a later call or `functional_call`."""
         with ExitStack() as stack:
-            stack.callback(_set_random_state, like, _random_state(like))
-            stack.callback(_set_attributes, _attributes(self._stepper.problem.sde))
-            _set_attributes(self._model)
+            stack.callback(Snapshot(self._modules, self._states.device).restore)
+            self._model.restore()
             # Gradients stop at a closure. The outer pass takes them on to what it came from,
             # which may be a closure too.
             for node in {tensor.grad_fn for tensor in closures if tensor.grad_fn is not None}:
@@ -163,33 +200,6 @@ class _Recomputed(torch.autograd.Function):
             raise RuntimeError("recompute=True has no second derivatives. Pass recompute=False.")
         _ = ctx.saved_tensors  # Raises if one was changed in place.
         result = ctx.tape.pull(grads, ctx.closures)
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not graph_is_retained():
             ctx.tape = ctx.closures = None
         return None, None, *result
-
-
-Attributes = list[tuple[dict[str, Any], dict[str, Any]]]
-
-
-def _attributes(model: nn.Module) -> Attributes:
-    """What the model holds now. A later forward pass, or `functional_call`, may replace it."""
-    tables = (t for m in model.modules() for t in (vars(m), m._parameters, m._buffers))
-    return [(table, dict(table)) for table in tables]
-
-
-def _set_attributes(attributes: Attributes) -> None:
-    for table, content in attributes:
-        table.update(content)
-
-
-def _random_state(like: Tensor) -> list[Tensor]:
-    """The generators that dropout in a model would use."""
-    if like.device.type == "cpu":
-        return [torch.get_rng_state()]
-    return [torch.get_rng_state(), torch.get_device_module(like.device).get_rng_state(like.device)]
-
-
-def _set_random_state(like: Tensor, states: list[Tensor]) -> None:
-    torch.set_rng_state(states[0])
-    for state in states[1:]:
-        torch.get_device_module(like.device).set_rng_state(state, like.device)

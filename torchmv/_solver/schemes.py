@@ -1,6 +1,6 @@
-"""One step from x at time t, over a time h. Each scheme is for Itô's integral."""
+"""Schemes: one step from x at time t, over a time h. Each is for Itô's integral."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -8,37 +8,58 @@ from torch import Tensor
 from torchmv._law import Law
 from torchmv._solver.dynamics import Dynamics
 
-Scheme = Callable[[Dynamics, Tensor, Tensor, Law, Tensor], Tensor]
+
+class Scheme(ABC):
+    """A rule for one step. It keeps no state, and must not wait for the device.
+
+    Attributes:
+        weak_order: From 2 on, an integrand is summed by the trapezoidal rule.
+        explicit: Whether a stiff drift makes it fail, so that a solve should warn of one.
+    """
+
+    weak_order: int = 1
+    explicit: bool = True
+
+    @property
+    def name(self) -> str:
+        """What checkpoints record, so that a run resumes under the same scheme."""
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def step(self, f: Dynamics, t: Tensor, x: Tensor, law: Law, h: Tensor) -> Tensor:
+        """The state after the step, before the boundary acts. `law` is that of x."""
 
 
-def euler(f: Dynamics, t: Tensor, x: Tensor, law: Law, h: Tensor) -> Tensor:
+class Euler(Scheme):
     """x + a h + b ΔW. Weak order 1; strong order 1/2, or 1 for additive noise."""
-    return f.diffuse(torch.addcmul(x, f.drift(t, x, law), h), t, x, law)
+
+    def step(self, f: Dynamics, t: Tensor, x: Tensor, law: Law, h: Tensor) -> Tensor:
+        return f.move(x, f.drift(t, x, law), h, t, x, law)
 
 
-def tamed(f: Dynamics, t: Tensor, x: Tensor, law: Law, h: Tensor) -> Tensor:
+class Tamed(Scheme):
     """x + a h / (1 + |a| h) + b ΔW. Euler's orders, and stable under a superlinear drift."""
-    move = (h * f.drift(t, x, law)).expand_as(x)
-    length = torch.linalg.vector_norm(move, dim=-1, keepdim=True)
-    return f.diffuse(x + move / (1 + length), t, x, law)
+
+    def step(self, f: Dynamics, t: Tensor, x: Tensor, law: Law, h: Tensor) -> Tensor:
+        a = f.drift(t, x, law).expand_as(x)
+        length = torch.linalg.vector_norm(a * h, dim=-1, keepdim=True)
+        return f.move(x, a / (1 + length), h, t, x, law)
 
 
-def heun(f: Dynamics, t: Tensor, x: Tensor, law: Law, h: Tensor) -> Tensor:
+class Heun(Scheme):
     """The trapezoidal rule, with Euler's step as its end. Weak order 2 for additive noise.
 
     The diffusion is averaged over the time and the law but not over x, which keeps the scheme
     right for any noise, at Euler's orders.
     """
-    first = euler(f, t, x, law, h)
-    end = f.law(f.confine(first))
-    second = f.diffuse(x + h * f.drift(t + h, end.particles, end), t + h, x, end, known=law)
-    return (first + second) / 2
+
+    weak_order = 2
+
+    def step(self, f: Dynamics, t: Tensor, x: Tensor, law: Law, h: Tensor) -> Tensor:
+        first = f.move(x, f.drift(t, x, law), h, t, x, law)
+        end = f.law(f.confine(first))
+        second = f.move(x, f.drift(f.end, end.particles, end), h, f.end, x, end, known=law)
+        return (first + second) / 2
 
 
-SCHEMES: dict[str, Scheme] = {"euler": euler, "tamed": tamed, "heun": heun}
-
-
-def advance(scheme: Scheme, f: Dynamics, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
-    """One whole step: the law, the scheme, the boundary."""
-    law = f.law(x)
-    return f.confine(scheme(f, t, law.particles, law, h)).contiguous()
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Euler(), Tamed(), Heun())}

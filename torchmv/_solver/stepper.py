@@ -1,23 +1,92 @@
-"""Takes any one step of a problem, with that step's time and noise."""
+"""One step: from a carry to the next, with that step's time and noise."""
 
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchmv._device import warm_heap
-from torchmv._interactions.call import Scope
-from torchmv._solver.dynamics import Dynamics
-from torchmv._solver.inputs import Inputs
-from torchmv._solver.noise import bridged
-from torchmv._solver.problem import Problem
-from torchmv._solver.schemes import SCHEMES, advance
+from torchmv._interactions.interaction import Interaction
+from torchmv._internals import version
+from torchmv._methods.query import Query
+from torchmv._scope import Scope
+from torchmv._side_effects import without_trace
+from torchmv._solver.carry import Carry
+from torchmv._solver.dynamics import Dynamics, Evaluated
+from torchmv._solver.inputs import Inputs, Times
+from torchmv._solver.noise import Increment, bridged
+from torchmv._solver.problem import Equation, Problem
+from torchmv._solver.step_size import Motion, is_sampled, sample
+
+
+class Outcome(NamedTuple):
+    """What `advance` returns."""
+
+    x: Tensor
+    # The integrand's integral over the step.
+    gain: Tensor | None
+    # The state that the coefficients saw, and their values.
+    start: Tensor
+    evaluated: list[Evaluated]
+
+
+class Trace(NamedTuple):
+    """What a step leaves for the checks."""
+
+    calls: Mapping[str, tuple[Interaction, Query]]
+    # Whether a compiled step proved wrong, so that its window must be taken again eagerly.
+    stale: bool = False
+
+
+def advance(
+    equation: Equation, times: Times, x: Tensor, increments: tuple[Increment, Increment]
+) -> Outcome:
+    """One whole step, eager or compiled: the law, the scheme, the boundary, the integrand."""
+    sde, scheme, template, context, integrand = equation
+    t, h, end = times
+    evaluated: list[Evaluated] = []
+    f = Dynamics(sde, template, context, increments, end, evaluated)
+    law = f.law(x)
+    x = law.particles
+    given = {"the state": x, "the time": t, "the weights": law.weights}
+    before = _versions(given)
+    y, gain = f.confine(scheme.step(f, t, x, law, h)).contiguous(), None
+    if integrand is not None:
+        gain = h * f.evaluate("integrand", integrand, t, x, law)
+        if scheme.weak_order >= 2:
+            last = f.law(y)
+            gain = (gain + h * f.evaluate("integrand", integrand, end, last.particles, last)) / 2
+    if changed := [name for name, now in _versions(given).items() if now != before[name]]:
+        raise RuntimeError(
+            f"The model changed {changed[0]} in place, which belongs to the solver. Write "
+            "t = 2 * t in place of t *= 2, turn off inplace=True, or work on a clone."
+        )
+    return Outcome(y, gain, x, evaluated)
+
+
+def motion_of(outcome: Outcome, equation: Equation, h: Tensor) -> Motion:
+    """A sample of the step, from the first value of each coefficient."""
+    x, first = outcome.start, dict(reversed(outcome.evaluated))
+
+    def rows(name: str, columns: int | None = None) -> Tensor:
+        value = first.get(name, 0.0)
+        if not isinstance(value, Tensor):
+            return torch.full_like(sample(x), value)
+        if columns is None:
+            return sample(value.expand_as(x))
+        return sample(value.detach().expand(*x.shape, columns)[..., 0])
+
+    own = rows("diffusion", equation.sde.noise_dim)
+    common = rows("common_diffusion", equation.sde.common_noise_dim)
+    return Motion(sample(x).clone(), h * rows("drift"), h.sqrt() * (own.abs() + common.abs()))
 
 
 class Stepper:
     """Eager steps. Between two checks, none of them waits for the device.
 
     Attributes:
-        scope: What the interactions share with the solve.
         on_grid: For each step, the indices of the save times that fall on it.
         compiled: Whether the steps are compiled.
     """
@@ -25,10 +94,8 @@ class Stepper:
     compiled = False
 
     def __init__(self, problem: Problem, save_at: list[float]) -> None:
-        self.problem, self.scheme, self.inputs = problem, SCHEMES[problem.scheme], Inputs(problem)
+        self.problem, self.inputs, grid = problem, Inputs(problem), problem.grid
         warm_heap()
-        self.scope = Scope(problem.law)
-        grid = problem.grid
         self.on_grid: dict[int, list[int]] = defaultdict(list)
         self._inside: dict[int, dict[float, list[int]]] = defaultdict(dict)
         for index, t in sorted(enumerate(save_at), key=lambda pair: pair[1]):
@@ -38,38 +105,67 @@ class Stepper:
             else:
                 self.on_grid[step].append(index)
 
-    def __call__(self, x: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        """The state one step after x, and its sum, which shows a blow-up."""
-        x = self.eagerly(x, step)
-        return x, x.detach().sum()
+    def prepared(self, carry: Carry) -> Carry:
+        """The carry to start from, after whatever must come before the first step."""
+        return carry
 
-    def recheck(self) -> None:
-        """Have the next step read the model afresh, and leave its calls in the scope."""
+    def is_rejectable(self, carry: Carry) -> bool:
+        """Whether a check may ask for the steps from this carry to be taken again."""
+        return bool(carry.choices)
 
-    def is_stale(self) -> bool:
-        """Whether the last step was wrong, and must be taken again."""
-        return False
+    def step(self, carry: Carry) -> tuple[Carry, Trace]:
+        """The next carry."""
+        outcome, scope = self.evaluate(carry)
+        motion = None
+        if is_sampled(carry.step, self.problem.grid.steps):
+            motion = motion_of(outcome, self.problem.equation, self.inputs.at(carry.step).times.h)
+        return following(carry, outcome.x, outcome.gain, scope, motion), Trace(scope.calls)
 
-    def eagerly(self, x: Tensor, step: int) -> Tensor:
-        t, h, key, _, _ = self.inputs.at(step)
-        f = Dynamics(self.problem.sde, self.problem.law, *self.inputs.increments(step))
-        return self.scope.run(key, advance, self.scheme, f, t, x, h)
+    def evaluate(self, carry: Carry) -> tuple[Outcome, Scope]:
+        """The step from a carry, taken eagerly, with all that it did."""
+        equation, row = self.problem.equation, self.inputs.at(carry.step)
+        scope = Scope(equation.law, row.partners, dict(carry.choices), validating=carry.step == 0)
+        increments = self.inputs.increments(carry.step)
+        return scope.run(advance, equation, row.times, carry.x, increments), scope
 
-    def saves(self, before: Tensor, after: Tensor, step: int) -> dict[int, Tensor]:
+    def saves(self, before: Carry, after: Carry) -> dict[int, Tensor]:
         """The states at the save times in this step, by index.
 
         One inside the step is a shorter step, along the Brownian bridge. It leaves no trace.
         """
-        found = dict.fromkeys(self.on_grid.get(step + 1, ()), after)
+        found, step = dict.fromkeys(self.on_grid.get(after.step, ()), after.x), before.step
         if not (inside := self._inside.get(step)):
             return found
-        problem, inputs = self.problem, self.inputs
-        (t, _, key, *keys), h = inputs.at(step), problem.grid.length(step)
-        sources = zip(inputs.wieners, keys, inputs.increments(step), strict=True)
+        equation, row = self.problem.equation._replace(integrand=None), self.inputs.at(step)
+        t, h = row.times.t, self.problem.grid.length(step)
+        sources = zip(self.inputs.wieners, row.keys, self.inputs.increments(step), strict=True)
         bridges = [bridged(*source, h, list(inside)) for source in sources]
         for (offset, indices), *noise in zip(inside.items(), *bridges, strict=True):
-            scope = Scope(problem.law, dict(self.scope.plans))
-            f = Dynamics(problem.sde, problem.law, *noise)
-            x = scope.run(key, advance, self.scheme, f, t, before, t.new_full((), offset))
-            found.update(dict.fromkeys(indices, x))
+            scope = Scope(equation.law, row.partners, dict(after.choices))
+            times = Times(t, t.new_full((), offset), torch.minimum(t + offset, row.times.end))
+            with without_trace(equation.sde.modules(), t.device):
+                outcome = scope.run(advance, equation, times, before.x, tuple(noise))
+            found.update(dict.fromkeys(indices, outcome.x))
         return found
+
+
+def following(
+    carry: Carry, x: Tensor, gain: Tensor | None, scope: Scope, motion: Motion | None
+) -> Carry:
+    """The carry after a step that ended at x."""
+    integral = gain if carry.integral is None or gain is None else carry.integral + gain
+    return Carry(carry.step + 1, guarded(x), integral, scope.choices, carry.checks, motion)
+
+
+def guarded(x: Tensor) -> Tensor:
+    """x as a tensor whose changes in place can be seen, as those of an inference tensor cannot."""
+    if not x.is_inference():
+        return x
+    with torch.inference_mode(False):
+        return x.clone()
+
+
+def _versions(tensors: dict[str, Tensor | None]) -> dict[str, int]:
+    if torch.compiler.is_compiling():  # The eager warm-up step has looked.
+        return {}
+    return {name: version(x) for name, x in tensors.items() if x is not None}

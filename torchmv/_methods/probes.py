@@ -1,68 +1,77 @@
 """The error of a field, measured against exact sums at a few of its points."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchmv._device import by_axis, constant, pieces, tile
-from torchmv._interactions.call import Call
-from torchmv._interactions.pairs import contract, evaluate, flat, mean_square
 from torchmv._law import Law, masses_of, shard_of, unchecked_law
+from torchmv._methods.pairs import contract, evaluate, flat, mean_square
+from torchmv._methods.query import Query, worst
+from torchmv._methods.relative import relative, units
 
 # A thinned cloud keeps two particles from each of this many blocks.
 _BLOCKS = 1024
 THIN = 4 * _BLOCKS
 
 
-def measure(call: Call, count: int, *, quick: bool = False, field: Tensor | None = None) -> float:
+def measure(
+    query: Query,
+    apply: Callable[[Query], Tensor],
+    count: int,
+    *,
+    thinned: bool = False,
+    field: Tensor | None = None,
+) -> float:
     """The relative error at `count` probes, in the worst system.
 
-    `quick` thins the law as well, for both sides of the comparison. That costs O(1) kernel
+    `apply` computes a field, and `field` is that of this query if it is at hand. `thinned`
+    thins the law as well, for both sides of the comparison. That costs O(1) kernel
     values, and tends to overstate the error, because a thinner law is a rougher one.
     """
     # An adaptive field takes its box from the targets, so those must keep their extremes.
-    blocks = _BLOCKS if count > 8 or call.plan is not None else 16
-    kept, targets = _thinned(call.targets, blocks)
-    if quick:
-        same = call.law is call.targets and blocks == _BLOCKS
-        rows, law = (kept, targets) if same else _thinned(call.law, _BLOCKS)
-        values = None if call.values is None else _take(call.values, rows)
-        call, field = replace(call, law=law, values=values), None
-    axes, share = call.x.ndim - 1, shard_of(call.law)
+    kept, targets = _thinned(query.targets, _BLOCKS)
+    if thinned:
+        same = query.law is query.targets
+        rows, law = (kept, targets) if same else _thinned(query.law, _BLOCKS)
+        values = None if query.values is None else _take(query.values, rows)
+        query, field = replace(query, law=law, values=values), None
+    axes, shard = query.x.ndim - 1, shard_of(query.law)
     if field is None:
-        field = flat(call.interaction._field(replace(call, targets=targets, fused=False)), axes)
+        field = flat(apply(replace(query, targets=targets)), axes)
     else:
         field = _take(flat(field, axes), kept)
-    count = max(4, count // len(share.counts))
+    count = max(4, count // len(shard.counts))
     chosen, weights = _strata(targets, count)
-    ranks = share.evenly(count)
+    ranks = shard.evenly(count)
     x, found = (ranks.join(_take(array, chosen), -2) for array in (targets.particles, field))
-    unit, kernel_unit = call.units(found)
-    exact, squares = _exact(call, x, kernel_unit)
+    unit, kernel_unit = units(query, found)
+    exact, squares = _exact(query, x, kernel_unit)
     weights = ranks.join(weights, -1)
     errors, size = (((found - exact) / unit).square().mean(-1) * weights).sum(-1), squares * weights
-    if call.worst(vanishes := (size == 0).all(-1, keepdim=True)):
+    if worst(query, vanishes := (size == 0).all(-1, keepdim=True)):
         # An odd kernel is 0 on a point mass. Its size a short way off stands in.
-        nearby = _exact(call, x + 0.01 * x.abs().clamp(min=1), kernel_unit)[1]
+        nearby = _exact(query, x + 0.01 * x.abs().clamp(min=1), kernel_unit)[1]
         size = torch.where(vanishes, nearby.nan_to_num(0) * weights, size)
-    return call.relative(errors, size.sum(-1))
+    return relative(query, errors, size.sum(-1))
 
 
-def _exact(call: Call, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+def _exact(query: Query, x: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     """The field (*batch, n, C) at x, and the kernel's mean square (*batch, n) there."""
-    y, axes = call.y, x.ndim - 1
+    y, axes = query.y, x.ndim - 1
     fields, squares = [], x.new_zeros(())
     width = min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
     for columns in pieces(y.shape[-2], width):
-        k = evaluate(call.interaction.kernel, x, y[..., columns, :])
-        weights = masses_of(call.law)[..., columns, None]
-        masses = weights if call.values is None else weights * call.values[..., columns, :]
-        fields.append(flat(contract(k, masses, call.value_shape), axes))
+        k = evaluate(query.kernel, x, y[..., columns, :])
+        weights = masses_of(query.law)[..., columns, None]
+        masses = weights if query.values is None else weights * query.values[..., columns, :]
+        fields.append(flat(contract(k, masses, query.value_shape), axes))
         if len(fields) > 64:  # In stages, a long sum keeps its digits.
             fields = [torch.stack(fields).sum(0)]
         squares = squares + mean_square(k, unit, weights)
-    return shard_of(call.law).sum(torch.stack(fields).sum(0)), shard_of(call.law).sum(squares)
+    return shard_of(query.law).sum(torch.stack(fields).sum(0)), shard_of(query.law).sum(squares)
 
 
 def _take(array: Tensor, rows: Tensor | None) -> Tensor:

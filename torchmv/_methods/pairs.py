@@ -22,7 +22,8 @@ def checked(name: str, result: Any, start: Shape, like: Tensor, meaning: str) ->
     """What a user's function returned, which must have a shape that begins with `start`."""
     if not isinstance(result, Tensor) or result.is_complex():
         got = result.dtype if isinstance(result, Tensor) else repr(result)
-        raise TypeError(f"{name} must return a real tensor, {meaning}; got {got}.")
+        advice = " Use torch.view_as_real." if isinstance(result, Tensor) else ""
+        raise TypeError(f"{name} must return a real tensor, {meaning}; got {got}.{advice}")
     if result.shape[: len(start)] != start:
         raise ValueError(
             f"{name} must return a shape that starts with {tuple(start)}, {meaning}; got "
@@ -115,15 +116,16 @@ def pair_sums(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor, values: Shap
         assert result is not None
         return result
 
-    def lean(x: Tensor) -> Tensor:
-        return checkpoint(block, x, use_reentrant=False)
+    # The first tile shows whether gradients are recorded, with no extra call of the kernel.
+    large = systems * n * m > _STORED and not torch.compiler.is_compiling() and not transformed()
+    recorded = False
 
-    large = systems * n * m > _STORED and not torch.compiler.is_compiling()
-    f = lean if large and torch.is_grad_enabled() and _recorded(kernel, x, y, masses) else block
-    return by_rows(lambda rows: f(x[..., rows, :]), n, max(1, room // width), x.ndim - 2)
+    def part(rows: slice) -> Tensor:
+        nonlocal recorded
+        if recorded:
+            return checkpoint(block, x[..., rows, :], use_reentrant=False)
+        result = block(x[..., rows, :])
+        recorded = large and result.requires_grad
+        return result
 
-
-def _recorded(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor) -> bool:
-    if transformed():
-        return False
-    return masses.requires_grad or evaluate(kernel, x[..., :1, :], y[..., :1, :]).requires_grad
+    return by_rows(part, n, max(1, room // width), x.ndim - 2)

@@ -1,0 +1,1 @@
+"""Ways to compute a field, and the control of their error."""

@@ -1,0 +1,80 @@
+"""The two kinds of way to compute a field: a method with a plan, and a formula without one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from torch import Tensor
+
+from torchmv._methods.query import Query, counts
+
+Plan = TypeVar("Plan")
+
+
+class Method(ABC, Generic[Plan]):
+    """An approximation of the field whose accuracy and cost are set by a plan.
+
+    A plan is a number, a string, or a list or dict of such, since checkpoints store it as JSON. It
+    serves for many steps while the cloud moves. Only `apply` runs in every step, so it alone must
+    not wait for the device. A method keeps no state: the controller holds the plan, compares the
+    field with direct summation, and asks for a finer plan when the error exceeds `query.tol`.
+    """
+
+    @abstractmethod
+    def plan(self, query: Query) -> Plan:
+        """The plan to try first."""
+
+    @abstractmethod
+    def apply(self, query: Query, plan: Plan) -> Tensor:
+        """The field at `query.x`, of shape (*batch, n, *out)."""
+
+    def refine(self, query: Query, plan: Plan, error: float) -> Plan | None:
+        """A plan that should do better than this one's `error`, or None if there is none."""
+        return None
+
+    def coarsen(self, query: Query, plan: Plan) -> Plan | None:
+        """The next cheaper plan, or None. It is taken only if its `estimate` is good enough."""
+        return None
+
+    def estimate(self, query: Query, plan: Plan) -> float | None:
+        """The error as `tol` defines it, if there is a cheaper way to it than direct summation."""
+        return None
+
+    def cost(self, query: Query, plan: Plan) -> float:
+        """All the work of `apply` for one system, counted in values of the kernel."""
+        return 0.0
+
+    def all_pairs(self, query: Query) -> Tensor:
+        """The exact field, which is taken when it costs less than a plan that meets `tol`."""
+        return query.exact()
+
+    def remedy(self, query: Query) -> str:
+        """What a user can do when no plan meets `tol`."""
+        return "Raise tol, or use mv.Direct."
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A field with nothing to adapt: an exact one, a random one, or one on a fixed basis.
+
+    Attributes:
+        apply: From a query to its field.
+        traceable: Whether the compiler may see it whole. One that needs tiles would take too much
+            memory in a graph.
+        remedy: What a user can do when its error exceeds `tol`.
+    """
+
+    apply: Callable[[Query], Tensor]
+    traceable: bool = True
+    remedy: Callable[[Query], str] = lambda query: "Raise tol."
+
+
+# A compiled graph may hold temporaries of this many numbers.
+TRACED = 1 << 22
+
+
+def beats_all_pairs(method: Method[Plan], query: Query, plan: Plan) -> bool:
+    """Whether a plan costs less than direct summation. Waits for the device."""
+    targets, sources = counts(query)
+    return method.cost(query, plan) < targets * sources

@@ -1,0 +1,52 @@
+"""Faults of a user's kernel that would otherwise pass in silence. These wait for the device."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torchmv._methods.pairs import evaluate
+from torchmv._methods.query import Query, worst
+from torchmv._side_effects import without_trace
+
+
+def require_finite(name: str, query: Query, field: Tensor, on_particles: bool) -> None:
+    """Raise if the field is not finite. `on_particles` says that the kernel saw no other points."""
+    if not worst(query, 0 * field.detach().sum()) or not worst(query, ~field.isfinite()):
+        return
+    for label, array in {"x": query.x, "The law": query.y, "values": query.values}.items():
+        if array is not None and worst(query, ~array.isfinite().all()):
+            raise ValueError(f"{label} holds numbers that are not finite. Remove those rows.")
+    elsewhere = (
+        "Otherwise, look for a root, a logarithm or a division that fails between two particles."
+        if on_particles
+        else "If it is finite on the particles but not on the box round them, use mv.Direct or "
+        "mv.RandomBatch."
+    )
+    raise ValueError(
+        f"The kernel of {name} is not finite for some points between "
+        f"{-worst(query, -query.y):.4g} and {worst(query, query.y):.4g}. If it is singular at "
+        f"x = y, use mv.Radial, or soften it, as in (r² + ε²)^(-1/2). {elsewhere}"
+    )
+
+
+@torch.no_grad()
+def mixed_pairs(name: str, query: Query, modules: Iterable[nn.Module]) -> str | None:
+    """A warning if the kernel's value on a pair depends on the other pairs that it is given."""
+    x, y, modules = query.x[..., :4, :], query.y[..., -4:, :], list(modules)
+
+    def on(x: Tensor, y: Tensor) -> Tensor:
+        # Each evaluation meets the same masks of dropout, and the same running statistics.
+        with without_trace(modules, x.device):
+            return evaluate(query.kernel, x, y).nan_to_num(0, 0, 0)
+
+    # The first pair, once among others and once among copies of itself.
+    among, alone = on(x, y), on(x[..., :1, :].expand_as(x), y[..., :1, :].expand_as(y))
+    gap = (among - alone).select(x.ndim - 2, 0).select(x.ndim - 2, 0)
+    if not worst(query, gap.abs() > 1e-3 * among.abs().max()):
+        return None
+    return (
+        f"The kernel of {name} mixes its pairs: its value on one depends on the others that it is "
+        "given, so the field depends on tiles and nodes. Work on the last axis only. In place of "
+        "BatchNorm use LayerNorm, or put the module in eval mode."
+    )
