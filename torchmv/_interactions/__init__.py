@@ -5,6 +5,7 @@ from torchmv._interactions.direct import Direct
 from torchmv._interactions.expansion import Expansion
 from torchmv._interactions.neural import NeuralKernel
 from torchmv._interactions.projected import Projected
+from torchmv._interactions.radial import Radial
 from torchmv._interactions.random_batch import RandomBatch
 from torchmv._interactions.rank import Rank
 from torchmv._interactions.separable import Separable
@@ -15,6 +16,7 @@ __all__ = [
     "Expansion",
     "NeuralKernel",
     "Projected",
+    "Radial",
     "RandomBatch",
     "Rank",
     "Separable",

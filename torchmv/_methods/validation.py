@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from torchmv._methods.pairs import evaluate
+from torchmv._methods.pairs import evaluate, flat
+from torchmv._methods.profile import RadialKernel
 from torchmv._methods.query import Query, worst
 from torchmv._side_effects import without_trace
 
@@ -17,6 +18,15 @@ def require_finite(name: str, query: Query, field: Tensor, on_particles: bool) -
     for label, array in {"x": query.x, "The law": query.y, "values": query.values}.items():
         if array is not None and worst(query, ~array.isfinite().all()):
             raise ValueError(f"{label} holds numbers that are not finite. Remove those rows.")
+    if isinstance(query.kernel, RadialKernel):
+        # The first points whose field is not finite show where the profile fails.
+        broken = (~flat(field, query.x.ndim - 1).isfinite()).any(-1).int()
+        rows = broken.argsort(descending=True, stable=True)[..., :64, None]
+        raise ValueError(
+            query.kernel.fault(query.x.take_along_dim(rows, -2), query.y)
+            or f"The field of Radial is not finite. Its profile must be finite at every positive "
+            f"distance within the cloud, and its sums must not overflow {field.dtype}."
+        )
     elsewhere = (
         "Otherwise, look for a root, a logarithm or a division that fails between two particles."
         if on_particles

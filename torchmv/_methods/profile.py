@@ -1,0 +1,80 @@
+"""A kernel of distance, given by its profile."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmv._device import peak, pieces, tile
+
+Profile = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class RadialKernel:
+    """k(x, y) = f(|x − y|), or with `vector` f(|x − y|) (x − y), from differences.
+
+    A pair at distance 0 gives 0 if f(0) is not finite. Its distance passes no gradient on.
+    """
+
+    profile: Profile
+    vector: bool = False
+
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        """The kernel on points (..., d), of shape (..., 1) or (..., d)."""
+        z = x - y
+        f = self.of_squares(z.square().sum(-1)).unsqueeze(-1)
+        return f * z if self.vector else f
+
+    def of_distances(self, r: Tensor) -> Tensor:
+        """f(r), checked for its shape."""
+        f = self.profile(r)
+        if not isinstance(f, Tensor) or f.is_complex():
+            got = f.dtype if isinstance(f, Tensor) else repr(f)
+            raise TypeError(
+                f"The profile must return a real tensor, one number a distance; got {got}. For a "
+                "constant, return torch.full_like(r, c)."
+            )
+        if f.shape != r.shape:
+            raise ValueError(
+                f"The profile must map distances to numbers entry by entry, but it maps shape "
+                f"{tuple(r.shape)} to {tuple(f.shape)}. For a force f(r) (x − y), return f(r) and "
+                "pass vector=True. For a network, use lambda r: net(r[..., None])[..., 0]."
+            )
+        return f.to(r.dtype)
+
+    @torch.no_grad()
+    def fault(self, x: Tensor, y: Tensor) -> str | None:
+        """A message if f is not finite at some positive |x − y|. Waits for the device."""
+        for rows in pieces(x.shape[-2], tile(x) // (y.shape[:-1].numel())):
+            r = torch.cdist(x[..., rows, :], y, compute_mode="donot_use_mm_for_euclid_dist")
+            bad = (r > 0) & ~self.of_distances(r).isfinite()
+            if peak(bad):
+                low, high = -peak(-r.where(bad, torch.inf)), peak(r.where(bad, 0))
+                where = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+                return (
+                    f"The profile of Radial is not finite at a distance of {where}. It may be "
+                    "singular at 0 only. Look for a root or a logarithm of a negative number, a "
+                    f"division by 0, or a power that overflows {r.dtype}."
+                )
+        return None
+
+    def size(self, r: Tensor) -> Tensor:
+        """|k| at distance r."""
+        f = self.of_distances(r).abs()
+        return f * r if self.vector else f
+
+    def of_squares(self, squares: Tensor) -> Tensor:
+        """f(√squares), with 0 in place of an f(0) that is not finite."""
+        apart = squares != 0
+        with torch.no_grad():
+            tiny = squares.new_full((1,), torch.finfo(squares.dtype).tiny ** 0.75)
+            at_zero, beside = self.of_distances(torch.cat([0 * tiny, tiny])).unbind()
+            # No infinite slope may enter the backward pass, where 0 · ∞ would be NaN. So f is taken
+            # just beside 0 if it has the same value there, and far off if it is to be left out.
+            finite = at_zero.isfinite()
+            far = squares.amax().sqrt() if squares.numel() else tiny
+            stand_in = torch.where(finite, tiny * (at_zero == beside), torch.where(far > 0, far, 1))
+        r = torch.where(apart, torch.where(apart, squares, 1).sqrt(), stand_in)
+        return torch.where(apart | finite, self.of_distances(r), 0)
