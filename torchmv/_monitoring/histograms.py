@@ -1,55 +1,63 @@
 """Weighted histograms of a whole cloud. Between ranks, only the bins travel."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchmv._law import Law, bounds_of, shard_of
+from torchmv._law import Law, bounds_of, filled, shard_of, unchecked_law
 from torchmv._monitoring.metrics import Circles
-
-Range = tuple[float, float]
+from torchmv._monitoring.view import Range
 
 # Particles binned at once: bounds the memory, and keeps a bin's float32 sum accurate.
 _TILE = 1 << 18
-# The mass that a frame may leave out at each end, so that strays do not flatten a picture.
-_STRAYS = 1e-3
+# The mass that a frame may leave out at each end, so that outliers do not flatten a picture.
+_OUTLIERS = 1e-3
 
 
-def view(law: Law, axes: Sequence[int], circles: Circles) -> Law:
+def marginal(law: Law, axes: Sequence[int], circles: Circles) -> Law:
     """The law of some coordinates of a batch's first system, wrapped: particles (N, len(axes))."""
     first = (0,) * (law.particles.ndim - 2)
+    x = filled(law).particles[first].detach()
     columns = []
     for axis in axes:
-        column = law.particles[first][:, axis].detach()
+        column = x[:, axis]
         if circle := circles[axis]:
             column = circle[0] + (column - circle[0]).remainder(circle[1] - circle[0])
         columns.append(column)
     weights = None if law.weights is None else law.weights[first].detach()
-    return Law(torch.stack(columns, dim=-1), weights, group=shard_of(law).group)
+    return unchecked_law(torch.stack(columns, dim=-1), weights, shard_of(law))
 
 
-def histogram(law: Law, ranges: Sequence[Range], bins: int) -> Tensor:
-    """The mass in each cell of a grid, (bins,) * d, on the CPU, for particles (N, d). Collective.
+def histogram(
+    law: Law, ranges: Sequence[Range], bins: int | Sequence[int], values: Tensor | None = None
+) -> Tensor:
+    """The mass in each cell of a grid, on the CPU, for particles (N, d). Collective.
 
-    Particles outside `ranges` are left out.
+    `bins` is one count for all axes, or one for each. Particles outside `ranges` are left out, and
+    `values` (N,) multiply the particles' masses.
     """
-    x, dim = law.particles, len(ranges)
-    outside = bins**dim
+    x, shard = law.particles, shard_of(law)
+    shape = (bins,) * len(ranges) if isinstance(bins, int) else tuple(bins)
+    weights = law.weights
+    if values is not None:
+        weights = values.to(x.dtype) * (1 / shard.total if weights is None else weights)
+    outside = math.prod(shape)
     mass = x.new_zeros(outside + 1)
     for start in range(0, len(x), _TILE):
         tile = x[start : start + _TILE]
         cell = tile.new_zeros(len(tile), dtype=torch.long)
         inside = torch.ones_like(cell, dtype=torch.bool)
-        for column, (low, high) in zip(tile.unbind(-1), ranges, strict=True):
+        for column, (low, high), n in zip(tile.unbind(-1), ranges, shape, strict=True):
             inside &= (column >= low) & (column <= high)
-            cell = cell * bins + ((column - low) / (high - low) * bins).long().clamp_(0, bins - 1)
+            cell = cell * n + ((column - low) / (high - low) * n).long().clamp_(0, n - 1)
         cell.masked_fill_(~inside, outside)
-        if law.weights is None:
-            mass += torch.bincount(cell, minlength=outside + 1).to(x.dtype) / shard_of(law).total
+        if weights is None:
+            mass += torch.bincount(cell, minlength=outside + 1).to(x.dtype) / shard.total
         else:
-            mass += torch.zeros_like(mass).index_add_(0, cell, law.weights[start : start + _TILE])
-    return shard_of(law).sum(mass)[:outside].reshape((bins,) * dim).cpu()
+            mass += torch.zeros_like(mass).index_add_(0, cell, weights[start : start + _TILE])
+    return shard.sum(mass)[:outside].reshape(shape).cpu()
 
 
 def frame(law: Law) -> list[Range]:
@@ -68,8 +76,8 @@ def _bulk(law: Law, axis: int, bins: int = 256) -> Range:
         if high - low <= 4 * eps * size:
             break
         cumulative = below + histogram(line, [(low, high)], bins).double().cumsum(0)
-        first = int((cumulative < _STRAYS).sum().clamp(max=bins - 1))
-        last = int((cumulative < 1 - _STRAYS).sum().clamp(max=bins - 1))
+        first = int((cumulative < _OUTLIERS).sum().clamp(max=bins - 1))
+        last = int((cumulative < 1 - _OUTLIERS).sum().clamp(max=bins - 1))
         if last - first >= bins // 3:
             return low, high
         below = float(cumulative[first - 1]) if first else below

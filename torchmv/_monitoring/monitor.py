@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from operator import methodcaller
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,11 +12,14 @@ from torch import Tensor
 from torchmv._arguments import function, whole
 from torchmv._bases import Basis
 from torchmv._density import Density
+from torchmv._errors import warn
 from torchmv._law import shard_of
 from torchmv._monitoring import metrics, pacing, pictures
-from torchmv._monitoring.histograms import frame, histogram, view
+from torchmv._monitoring.histograms import frame, histogram, marginal
 from torchmv._monitoring.pacing import NEVER
 from torchmv._monitoring.ranks import largest, on_rank_zero
+from torchmv._monitoring.scene import Reference, measure
+from torchmv._monitoring.view import view_of
 from torchmv._solver.callbacks import Callback, State
 
 if TYPE_CHECKING:
@@ -27,12 +30,15 @@ if TYPE_CHECKING:
 # Coordinates beyond this number get no curves or histograms of their own.
 _AXES = 8
 
+_T = TypeVar("_T")
+
 
 class Monitor(Callback):
     """Streams moments, errors, the density and your own observables to Lightning loggers.
 
     Scalars are averaged over the systems of a batch; histograms and pictures show the first.
-    When ranks share a law, give each the same Monitor; rank 0 writes.
+    When ranks share a law, give each the same Monitor; rank 0 writes. A logger that fails
+    gives a warning, and the solve goes on.
 
     Args:
         logger: A Lightning logger, a folder for TensorBoard events, or a list of these.
@@ -43,9 +49,20 @@ class Monitor(Callback):
         reference: The exact density: (t, points (n, d)) -> (n,), or None at a time without one.
         basis: The basis of the density estimate. By default it is chosen from the cloud.
         hyperparameters: Settings to record with the run; they may be nested.
+        picture: What the pictures show, by the keys `names`, `axes`, `kind`, `weight`, `label`,
+            `populations` and `limits`. Whatever is left out is chosen from the cloud.
 
     Attributes:
         metrics: The latest value of each scalar, by tag.
+
+    Examples:
+        >>> import tempfile, torch, torchmv as mv
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     monitor = mv.Monitor(folder, picture={"names": ["angle"]})
+        ...     x0 = torch.zeros(100, 1)
+        ...     _ = mv.solve(mv.models.Kuramoto(), x0, t1=0.1, dt=0.01, seed=0, callbacks=[monitor])
+        >>> monitor.metrics["moments/order_parameter"] > 0.9
+        True
     """
 
     def __init__(
@@ -56,7 +73,8 @@ class Monitor(Callback):
         observables: Mapping[str, Callable[[State], Tensor | float]] | None = None,
         reference: Callable[[float, Tensor], Tensor | None] | None = None,
         basis: Basis | None = None,
-        hyperparameters: Mapping[str, Any] | None = None,
+        hyperparameters: Mapping[str, object] | None = None,
+        picture: Mapping[str, object] | None = None,
     ) -> None:
         self._targets = list(logger) if isinstance(logger, list | tuple) else [logger]
         for target in self._targets:
@@ -73,11 +91,14 @@ class Monitor(Callback):
         self.metrics: dict[str, float] = {}
         self._reference, self._basis = reference, basis
         self._hyperparameters = _named("hyperparameters", hyperparameters)
+        self._picture_options = _named("picture", picture)
         self._sinks: list[Sink] = []
         self._finished = False
 
     def on_start(self, state: State) -> None:
         self.metrics, self._finished = {}, False
+        self._failures: set[tuple[Sink, type]] = set()
+        self._view = view_of(self._picture_options, state.x.shape[-1])
         self._circles = metrics.circles_of(state.sde, state.x.shape[-1])
         on_rank_zero(state.law, "open the logs", partial(self._open, state))
         (self._pictures,) = largest(state.law, [any(s.takes_pictures for s in self._sinks)])
@@ -120,27 +141,39 @@ class Monitor(Callback):
     def close(self) -> None:
         sinks, self._sinks = self._sinks, []
         for sink in sinks:
-            if self._finished:
-                sink.logger.finalize("success")
-            else:
-                # A full disk must not hide the error that ended the run.
-                with suppress(OSError):
-                    sink.logger.finalize("failed")
+            self._attempt(sink, lambda sink: sink.close("success" if self._finished else "failed"))
 
     def _open(self, state: State) -> None:
         from torchmv._monitoring.sinks import sinks_for
 
-        settings = self._hyperparameters or {
+        defaults = {
             "model": type(state.sde).__name__,
             "particles": shard_of(state.law).total,
             "seed": state._record["seed"],
         }
         self._sinks = sinks_for(self._targets)
         for sink in self._sinks:
-            sink.open(state.step, settings)
+            # Beside a Trainer's own hyperparameters, only those that were asked for are wanted.
+            settings = self._hyperparameters or ({} if sink.is_borrowed else defaults)
+            self._attempt(sink, methodcaller("open", state.step, settings))
 
     def _write(self, state: State, write: Callable[["Sink"], None]) -> None:
-        on_rank_zero(state.law, "write the logs", lambda: list(map(write, self._sinks)))
+        on_rank_zero(
+            state.law, "write the logs", lambda: [self._attempt(s, write) for s in self._sinks]
+        )
+
+    def _attempt(self, sink: "Sink", write: Callable[["Sink"], None]) -> None:
+        """Write to a logger. A failure must not end the solve, so each kind warns once."""
+        try:
+            write(sink)
+        except Exception as error:
+            if (sink, type(error)) not in self._failures:
+                self._failures.add((sink, type(error)))
+                warn(
+                    f"{type(sink.logger).__name__} failed with {type(error).__name__}: {error}. "
+                    "The solve is not affected, but that log is incomplete. Monitor.metrics holds "
+                    "the latest values."
+                )
 
     def _log(self, state: State, kinds: Collection[str]) -> None:
         """Log those of `kinds` that this step has not had yet. Collective."""
@@ -173,7 +206,7 @@ class Monitor(Callback):
         values = {"run/time": state.t}
         mean, variance = metrics.moments(law.map(lambda y: y[..., :_AXES]))
         for axis, circle in enumerate(self._circles[:_AXES]):
-            suffix = f"_{axis}" if dim > 1 else ""
+            suffix = f"_{self._tag(axis)}" if dim > 1 else ""
             values[f"moments/mean{suffix}"] = float(mean[..., axis].mean())
             values[f"moments/variance{suffix}"] = float(variance[..., axis].mean())
             if circle:
@@ -189,20 +222,25 @@ class Monitor(Callback):
             values |= _curves(name, observable(state), state)
         return values
 
+    def _tag(self, axis: int) -> str:
+        """What stands for a coordinate in a tag: its name, or else its index."""
+        return self._view.names[axis] if axis < len(self._view.names) else str(axis)
+
     def _density(self, state: State) -> tuple[dict[str, float], Density | None]:
         """The density's scalars, and the estimate if a picture would make the same one."""
         dim = state.x.shape[-1]
         # The cost grows as order ** d, so beyond the plane take a marginal unless asked.
-        axes = dim if self._basis is not None or self._reference is not None else min(dim, 2)
-        law = state.law.map(lambda y: y[..., :axes])
-        pdf = metrics.estimate(law, self._circles[:axes], self._basis)
+        drawn = list(self._view.drawn(dim)[:2])
+        axes = drawn if self._basis is None and self._reference is None else list(range(dim))
+        law = state.law.map(lambda y: y[..., axes])
+        pdf = metrics.estimate(law, [self._circles[axis] for axis in axes], self._basis)
         # What this step cannot measure must not pass for a final value.
         stale = ("density/", "gamma/")
         self.metrics = {tag: v for tag, v in self.metrics.items() if not tag.startswith(stale)}
         if pdf is None:
             return {}, None
         chosen = self._basis is None or self._basis.order is None
-        norms = metrics.spectrum(metrics.continued(law, pdf) if chosen else pdf, axes)
+        norms = metrics.spectrum(metrics.continued(law, pdf) if chosen else pdf, len(axes))
         values = {
             "density/mass": float(pdf.mass().mean()),
             "gamma/order": float(pdf.basis.order or 0),
@@ -210,9 +248,9 @@ class Monitor(Callback):
         }
         if exact := self._exact(state):
             values["density/l2_error"] = float(pdf.l2_distance(exact).mean())
-        return values, pdf if self._basis is None and axes <= 2 and state.x.ndim == 2 else None
+        return values, pdf if self._basis is None and axes == drawn and state.x.ndim == 2 else None
 
-    def _exact(self, state: State) -> Callable[[Tensor], Any] | None:
+    def _exact(self, state: State) -> Reference | None:
         """The reference at the state's time, if it has a density then."""
         if self._reference is None:
             return None
@@ -223,10 +261,10 @@ class Monitor(Callback):
         dim = state.x.shape[-1]
         found = {}
         for axis, circle in enumerate(self._circles[:_AXES]):
-            line = view(state.law, [axis], self._circles)
+            line = marginal(state.law, [axis], self._circles)
             ends = circle or frame(line)[0]
             counts = histogram(line, [ends], bins) * shard_of(line).total
-            found[f"particles/x_{axis}" if dim > 1 else "particles/x"] = (ends, counts)
+            found[f"particles/x_{self._tag(axis)}" if dim > 1 else "particles/x"] = (ends, counts)
 
         def write(sink: "Sink") -> None:
             for tag, (ends, counts) in found.items():
@@ -235,14 +273,17 @@ class Monitor(Callback):
         self._write(state, write)
 
     def _picture(self, state: State, pdf: Density | None) -> None:
-        title = f"t = {state.t:g}"
-        figure: Any = pictures.draw(
-            state.law, circles=self._circles, reference=self._exact(state), title=title, pdf=pdf
-        )
-        self._write(state, lambda sink: sink.picture("density/picture", figure, state.step))
+        scene = measure(state.law, self._view, self._circles, self._exact(state), pdf)
+
+        def write(sink: "Sink") -> None:
+            if sink.takes_pictures:
+                image = pictures.pixels(pictures.render(scene, f"t = {state.t:g}"))
+                sink.picture("density/picture", image, state.step)
+
+        self._write(state, write)
 
 
-def _named(name: str, value: Mapping[str, Any] | None) -> dict[str, Any]:
+def _named(name: str, value: Mapping[str, _T] | None) -> dict[str, _T]:
     if not isinstance(value, Mapping | None):
         raise TypeError(f"{name} must be a dict by name, got {value!r}.")
     return dict(value or {})
@@ -250,6 +291,8 @@ def _named(name: str, value: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def _curves(name: str, value: object, state: State) -> dict[str, float]:
     """The mean of what an observable returned, and each system's value if there are few."""
+    if isinstance(value, Tensor):
+        value = value.cpu()  # Before it is widened, since mps has no float64.
     try:
         tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):

@@ -1,11 +1,14 @@
 """A progress bar."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, NoReturn
 
 from torchmv._law import shard_of
 from torchmv._monitoring.pacing import NEVER
 from torchmv._solver.callbacks import Callback, State
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # Seconds between two lines when the output is a file.
 _LINE_SPACING = 30.0
@@ -16,12 +19,17 @@ class Progress(Callback):
 
     A terminal gets a bar. A file or a pipe gets whole lines: at the start, at the end and
     every half minute between.
+
+    Examples:
+        >>> import torch, torchmv as mv
+        >>> sde, x0 = mv.models.Kuramoto(), torch.zeros(100, 1)
+        >>> solution = mv.solve(sde, x0, t1=0.1, dt=0.01, seed=0, callbacks=[mv.Progress()])
     """
 
     every = NEVER
 
     def __init__(self) -> None:
-        self._bar: Any = None
+        self._bar: tqdm[NoReturn] | None = None
 
     def on_start(self, state: State) -> None:
         if shard_of(state.law).rank > 0:

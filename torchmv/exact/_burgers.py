@@ -35,7 +35,7 @@ class BurgersSolution:
             return 0.0
 
         def integrand(x: float) -> float:
-            logit, _ = self._logit(t, torch.tensor(x, dtype=torch.float64))
+            logit, _ = self._logit(t, torch.tensor(x, dtype=torch.float64, device="cpu"))
             return (t / 2 - x) * float(torch.sigmoid(logit))
 
         # The law is symmetric about t/2, so its variance is 4 ∫ (t/2 − x) F over the left half.

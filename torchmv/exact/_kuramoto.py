@@ -50,8 +50,8 @@ class KuramotoSolution:
         """Return the wrapped density, of period 2π, at points (n, 1), of shape (n,)."""
         t = finite("t", t, 0)
         require_spread(t, t + self._variance)
-        r = torch.tensor(self._state(t)[0])
-        k = torch.arange(1, len(r) + 1)
+        r = torch.tensor(self._state(t)[0], device="cpu")
+        k = torch.arange(1, len(r) + 1, device="cpu")
 
         def density(x: Tensor) -> Tensor:
             series = torch.cos((x - self._mean)[:, None] * k) @ r

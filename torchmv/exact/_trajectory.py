@@ -3,10 +3,13 @@
 import bisect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from scipy.integrate import OdeSolver
 
 Array = NDArray[np.float64]
 
@@ -31,7 +34,7 @@ class Trajectory:
         self._rate = rate
         self._start = np.array(start, dtype=np.float64)
         self._method = method
-        self._solver: Any = None
+        self._solver: OdeSolver | None = None
         self._ends = [0.0]
         self._pieces: list[Callable[[float], Array]] = [lambda t: self._start]
 
@@ -63,7 +66,7 @@ class Trajectory:
             )
         return float(solver.t)
 
-    def _make_solver(self) -> Any:
+    def _make_solver(self) -> "OdeSolver":
         import scipy.integrate
 
         if not np.isfinite(self._rate(0.0, self._start)).all():

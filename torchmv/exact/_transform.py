@@ -35,7 +35,8 @@ def transform(f: Function, mean: float, variance: float) -> float:
 
     @torch.no_grad()
     def standardised(z: Tensor) -> Tensor:
-        values = torch.as_tensor(f(mean + std * z), dtype=torch.float64, device="cpu")
+        with torch.device("cpu"):  # Also for the tensors that f makes.
+            values = torch.as_tensor(f(mean + std * z), dtype=torch.float64)
         if values.ndim and values.shape != z.shape:
             raise ValueError(
                 f"the function must act elementwise, but it maps shape {tuple(z.shape)} "
