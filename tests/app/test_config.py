@@ -87,7 +87,6 @@ REFUSED = [
     ("particles: 1.5", "line 2: particles must be a whole number"),
     ("particles: true", "line 2: particles must be a number"),
     ("particles: 100.000", "line 2: particles is ambiguous"),
-    ("scheme: eular", "line 2: scheme cannot be 'eular'; did you mean 'euler'"),
     ("compile: maybe", "line 2: compile must be auto, true or false"),
     ("initial: norml", "line 2: initial.name cannot be 'norml'; did you mean 'normal'"),
     ("initial: file", "line 2: initial.path is missing"),

@@ -164,6 +164,7 @@ def test_a_users_class_and_observable(torchmv, write, name):
 
 REFUSED = {
     "model=convolutoin": "unknown model 'convolutoin'; did you mean 'convolution'",
+    "scheme=eular": "override 'scheme=eular': scheme cannot be 'eular'; did you mean 'euler'",
     "model.sigam=1": "unknown key 'model.sigam'; did you mean 'sigma'",
     "model.sigma=wide": "model.sigma must be a number, not 'wide'",
     "model.sigma=": "model.sigma must be a number, not empty",

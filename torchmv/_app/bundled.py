@@ -5,7 +5,10 @@ from pathlib import Path
 
 def configs() -> dict[str, Path]:
     """The bundled configs, by name."""
-    return {path.stem: path for path in sorted(Path(__file__).parents[1].glob("_configs/*.yaml"))}
+    package = Path(__file__).parents[1]
+    # In a checkout `_configs` is a symbolic link, which some systems turn into a plain file.
+    folder = package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def named(name: str, kind: str = "bundled config") -> Path:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torchmv import __version__
 from torchmv._app import bundled, messages
+from torchmv._app.folder import quoted
 from torchmv._app.ranks import Ranks
 
 
@@ -55,13 +56,21 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     resume = add("resume", "finish a run that was stopped, or extend one to a later t1")
     resume.add_argument("folder", metavar="DIR", help="the run folder")
-    for command, example in ((run, "model.order=10"), (resume, "t1=2")):
+    animate = add("animate", "make an animation from a run's snapshots")
+    animate.add_argument("folder", metavar="DIR", help="the run folder")
+    animate.add_argument(
+        "--out", metavar="FILE", help="a .gif, .png or .webp file (default: DIR/animation.gif)"
+    )
+    animate.add_argument("--fps", type=float, default=10.0, help="frames a second (default: 10)")
+    examples = {run: "model.order=10", resume: "t1=2", animate: "picture.kind=radial"}
+    for command, example in examples.items():
         command.add_argument(
             "overrides", nargs="*", default=[], metavar="key=value", help=f"such as {example}"
         )
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
     run.set_defaults(command=_run)
     resume.set_defaults(command=_resume)
+    animate.set_defaults(command=_animate)
     add("list", "list the bundled configs").set_defaults(command=_list)
     show = add("show", "print a bundled config, to start your own from")
     show.add_argument("name", metavar="NAME")
@@ -81,7 +90,9 @@ def _run(arguments: argparse.Namespace, ranks: Ranks) -> None:
 
     path = Path(arguments.config).expanduser()
     if path.is_dir() and (path / "config.yaml").exists() and path.name not in bundled.configs():
-        raise ValueError(f"{path} is a folder; name a config in it, or use 'torchmv resume {path}'")
+        raise ValueError(
+            f"{path} is a folder; name a config in it, or use: torchmv resume {quoted(path)}"
+        )
     if not path.exists() or path.is_dir():
         path = bundled.named(arguments.config, "file or bundled config")
     out = None if arguments.out is None else Path(arguments.out).expanduser()
@@ -92,6 +103,13 @@ def _resume(arguments: argparse.Namespace, ranks: Ranks) -> None:
     from torchmv._app import commands
 
     commands.resume(Path(arguments.folder).expanduser(), arguments.overrides, ranks)
+
+
+def _animate(arguments: argparse.Namespace, ranks: Ranks) -> None:
+    from torchmv._app import commands
+
+    out = None if arguments.out is None else Path(arguments.out).expanduser()
+    commands.animate(Path(arguments.folder).expanduser(), arguments.overrides, out, arguments.fps)
 
 
 def _list(arguments: argparse.Namespace, ranks: Ranks) -> None:

@@ -1,17 +1,25 @@
-"""`run` and `resume`. What can be checked without torch is checked before it is imported."""
+"""`run`, `resume` and `animate`. What needs no torch is checked before torch is imported."""
 
-import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from torchmv._app import config as configs
 from torchmv._app import messages
-from torchmv._app.folder import CONFIG, Folder, require_run, require_unused
+from torchmv._app.folder import ANIMATION, CONFIG, Folder, quoted, require_run, require_unused
 from torchmv._app.ranks import Ranks
 
 # Keys that leave alone the path that the particles have taken so far.
-_CHANGEABLE = ("t1", "device", "checkpoint", "log", "python_path")
+_CHANGEABLE = (
+    "t1",
+    "device",
+    "check_step",
+    "checkpoint",
+    "log",
+    "snapshots",
+    "picture",
+    "python_path",
+)
 
 
 def run(path: Path, overrides: Sequence[str], out: Path | None, ranks: Ranks) -> None:
@@ -49,11 +57,25 @@ def resume(path: Path, overrides: Sequence[str], ranks: Ranks) -> None:
                 raise source.error(
                     key,
                     f"cannot change within a run; only {', '.join(_CHANGEABLE)} can. "
-                    f"For a new run, use 'torchmv run {shlex.quote(str(path / CONFIG))} key=value'",
+                    f"For a new run, use: torchmv run {quoted(path / CONFIG)} key=value",
                 )
         from torchmv._app.job import Job
 
         Job(config, source, ranks, resumed=path).run(path, warned)
+
+
+def animate(path: Path, overrides: Sequence[str], out: Path | None, fps: float) -> None:
+    """Animate the snapshots of the run in the folder `path`, which may still be going."""
+    with messages.reporting(loud=True):
+        require_run(path)
+        config, source = configs.load(path / CONFIG, overrides)
+        for key, entry in source.entries.items():
+            if entry.layer and key.partition(".")[0] != "picture":
+                raise source.error(key, "belongs to the run; an animation takes only picture.KEY")
+        from torchmv._app import animation
+
+        out = out or path / ANIMATION
+        print(f"{out}: {animation.animate(path, config, source, out, fps):,} frames")
 
 
 @contextmanager
@@ -65,7 +87,7 @@ def _session(ranks: Ranks) -> Iterator[tuple[Folder, list[str]]]:
             yield folder, warned
     except (KeyboardInterrupt, SystemExit) as stop:
         if folder.path is not None:
-            stop.add_note(f"Go on with: torchmv resume {shlex.quote(str(folder.path))}")
+            stop.add_note(f"Go on with: torchmv resume {quoted(folder.path)}")
         raise
     finally:
         folder.release()

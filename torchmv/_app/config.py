@@ -1,10 +1,10 @@
 """Turn a file and its overrides into a checked config, and a config back into text."""
 
 import io
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import ValidationError
 from ruamel.yaml import YAML
@@ -24,7 +24,20 @@ from torchmv._app.document import (
 from torchmv._files.text import fold, suggest
 
 _P = TypeVar("_P", bound=schema.Part)
-_NAMED = ("model", "initial")  # Sections whose name decides their other keys.
+_SECTIONS: dict[str, type[schema.Part]] = {
+    "checkpoint": schema.Saving,
+    "log": schema.Logging,
+    "snapshots": schema.Snapshots,
+    "picture": schema.Picture,
+}
+_EXAMPLES = {
+    "log.observables": "label: ...",
+    "snapshots": "times: [0, 0.5, 1]",
+    "picture": "names: [x, v]",
+    "initial.populations": "first: {name: normal}, second: {name: point}",
+}
+# Keys that say which cloud is meant where it has no name.
+_IMPLIED = {"path": "file", "populations": "populations"}
 
 
 @dataclass
@@ -62,13 +75,17 @@ class Source:
                 raise self.error(key, f"may mean {path.absolute()} or {beside}; give it in full")
         return beside.absolute()
 
-    def match(self, section: Section, known: Collection[str] | None, prefix: str) -> dict[str, Any]:
+    def match(
+        self, section: Section, known: Collection[str] | None, prefix: str
+    ) -> dict[str, object]:
         """The values of a section by their proper keys, overrides applied. None allows any key."""
         found: dict[str, Entry] = {}
         for entry in section:
             key = entry.key if known is None else _proper(entry, known, prefix)
-            if prefix + key in _NAMED and isinstance(entry.value, str):
+            if _is_named(prefix + key) and isinstance(entry.value, str):
                 entry = replace(entry, value=Section([replace(entry, key="name")]))
+            elif prefix + key == "snapshots" and isinstance(entry.value, list):
+                entry = replace(entry, value=Section([replace(entry, key="times")]))
             if old := found.get(key):
                 if old.layer == entry.layer:
                     raise duplicate(entry, old)
@@ -82,8 +99,10 @@ class Source:
         """The entries under `key`."""
         value = self.entries[key].value if key in self.entries else Section()
         if not isinstance(value, Section):
-            example = "name" if key in _NAMED else "every" if "." not in key else "label"
-            raise self.error(key, f"must hold keys and values, as in {{{example}: ...}}")
+            example = "name: ..." if _is_named(key) else _EXAMPLES.get(key, "every: ...")
+            if key == "initial" and isinstance(value, list):
+                example = f"populations: {{{_EXAMPLES['initial.populations']}}}"
+            raise self.error(key, f"must hold keys and values, as in {{{example}}}")
         return value
 
     def name(self, key: str, default: str | None = None) -> str:
@@ -110,22 +129,61 @@ def load(path: Path, overrides: Sequence[str] = ()) -> tuple[schema.Config, Sour
     if "model" not in values:
         raise source.error("model", "is missing; add a line like 'model: convolution'")
     values["model"] = {"name": source.name("model")}
-    has_path = any(fold(entry.key) == "path" for entry in source.section("initial"))
-    cloud = source.name("initial", "file" if has_path else "normal")
-    if fold(cloud) not in schema.CLOUDS:
-        raise source.error("initial.name", f"cannot be {cloud!r}; {suggest(cloud, schema.CLOUDS)}")
-
-    parts: list[type[schema.Part]] = [schema.CLOUDS[fold(cloud)], schema.Saving, schema.Logging]
-    for key, part in zip(("initial", "checkpoint", "log"), parts, strict=True):
+    values["initial"] = _cloud(source, "initial")
+    for key, part in _SECTIONS.items():
         given = source.match(source.section(key), part.model_fields, f"{key}.")
-        given.pop("name", None)
         if "observables" in given:
             source.match(source.section("log.observables"), None, "log.observables.")
         values[key] = _validate(part, given, source, f"{key}.")
     config = _validate(schema.Config, values, source, "")
     if config.t1 < config.t0:
         raise source.error("t1", f"must be at least t0 = {config.t0:g}, not {config.t1:g}")
+    if (earliest := min(config.snapshots.times, default=config.t0)) < config.t0:
+        raise source.error("snapshots.times", f"has {earliest:g}, before t0 = {config.t0:g}")
     return config, source
+
+
+def _cloud(source: Source, key: str) -> schema.Part:
+    """The section `initial`, or one of its populations."""
+    section, prefix = source.section(key), f"{key}."
+    extra = () if key == "initial" else schema.Population.OWN_KEYS
+    name = source.name(key, next(iter(_implied(section)), "normal"))
+    part: schema.Part
+    if fold(name) == "populations" and key == "initial":
+        source.match(section, schema.Populations.model_fields, prefix)
+        inner = "initial.populations."
+        names = source.match(source.section(inner[:-1]), None, inner)
+        for dotted in (name for name in names if "." in name):
+            raise source.error(inner + dotted, "has a dot in its name; choose another")
+        groups = {name: _cloud(source, inner + name) for name in names}
+        return _validate(schema.Populations, {"populations": groups}, source, prefix)
+    if fold(name) in schema.CLOUDS:
+        kind = schema.CLOUDS[fold(name)]
+        given = source.match(section, [*kind.model_fields, *extra], prefix)
+        own = {k: v for k, v in given.items() if k not in ("name", *extra)}
+        part = _validate(kind, own, source, prefix)
+    elif schema.is_import_path(name):  # The function's signature checks its keys later.
+        known = ["name", *extra]
+        known += [entry.key for entry in section if fold(entry.key) not in known]
+        given = source.match(section, known, prefix)
+        own = {k: plain(v) for k, v in given.items() if k not in ("name", *extra)}
+        part = schema.Function(name=name, arguments=own)
+    else:
+        hint = f"{suggest(name, schema.CLOUDS)} (name a function of your own as module.function)"
+        raise source.error(f"{key}.name", f"cannot be {name!r}; {hint}")
+    if key == "initial":
+        return part
+    values = {"cloud": part} | {k: given[k] for k in extra if k in given}
+    return _validate(schema.Population, values, source, prefix)
+
+
+def _is_named(key: str) -> bool:
+    """Whether a section has a name that decides its other keys."""
+    return key in ("model", "initial") or key.rpartition(".")[0] == "initial.populations"
+
+
+def _implied(section: Section) -> list[str]:
+    return [_IMPLIED[fold(entry.key)] for entry in section if fold(entry.key) in _IMPLIED]
 
 
 def dump(config: schema.Config) -> str:
@@ -143,7 +201,9 @@ def _proper(entry: Entry, known: Collection[str], prefix: str) -> str:
     if len(close := [key for key in known if fold(key) == fold(entry.key)]) == 1:
         return close[0]
     hint = suggest(entry.key, known)
-    if prefix and fold(entry.key) in schema.Config.model_fields:
+    if prefix == "initial." and fold(entry.key) in schema.Population.OWN_KEYS:
+        hint = "it belongs to a population, as in {populations: {first: {label: 1}}}"
+    elif prefix and fold(entry.key) in schema.Config.model_fields:
         hint = f"it belongs at the top level, outside {prefix[:-1]}"
     elif not prefix and hint.startswith("choose"):
         hint += f"; an argument of the model goes under model, as in model.{entry.key}"
@@ -153,13 +213,15 @@ def _proper(entry: Entry, known: Collection[str], prefix: str) -> str:
 def _merge(old: Section, new: Section, key: str) -> Section:
     """Join two sections. Under another name, the file's arguments no longer apply."""
     names = {fold(str(entry.value)) for entry in (*old, *new) if fold(entry.key) == "name"}
-    if key == "initial" and any(fold(entry.key) == "path" for entry in new):
-        names.add("file")
-    renamed = key in _NAMED and len(names) > 1
-    return Section([*(entry for entry in old if entry.layer or not renamed), *new])
+    if key != "model" and not any(map(schema.is_import_path, names)):
+        names.update(_implied(old), _implied(new))
+    if not _is_named(key) or len(names) < 2:
+        return Section([*old, *new])
+    kept = () if key in ("model", "initial") else schema.Population.OWN_KEYS
+    return Section([*(entry for entry in old if entry.layer or fold(entry.key) in kept), *new])
 
 
-def _validate(part: type[_P], values: dict[str, Any], source: Source, prefix: str) -> _P:
+def _validate(part: type[_P], values: Mapping[str, object], source: Source, prefix: str) -> _P:
     try:
         return part.model_validate({key: plain(value) for key, value in values.items()})
     except ValidationError as error:
@@ -175,7 +237,7 @@ def _validate(part: type[_P], values: dict[str, Any], source: Source, prefix: st
     raise source.error((prefix + "".join(map(str, first["loc"][:1]))).rstrip("."), problem)
 
 
-def _writable(value: Any) -> Any:
+def _writable(value: object) -> object:
     if isinstance(value, dict):
         return {key: _writable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -36,7 +36,7 @@ class Entry:
     """A key and its value: a scalar, a list or a `Section`."""
 
     key: str
-    value: Any
+    value: object
     place: str  # "run.yaml, line 3", or the override.
     layer: int = 0  # 0 for the file, then 1, 2, ... for the overrides. The later one wins.
 
@@ -45,7 +45,7 @@ class Section(tuple[Entry, ...]):
     """The entries of a mapping, in order."""
 
 
-def scalar(text: str) -> Any:
+def scalar(text: str) -> object:
     """What an unquoted word means. `no` stays a word, `010` is ten and `1e-3` is a number."""
     word = text.replace("−", "-").lower()
     if word in _WORDS:
@@ -59,7 +59,7 @@ def scalar(text: str) -> Any:
     return text
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """A value as ordinary dicts, lists and scalars."""
     if isinstance(value, Section):
         return {entry.key: plain(entry.value) for entry in value}
@@ -102,10 +102,10 @@ class _Reader:
     def __init__(self, text: str, name: str, layer: int) -> None:
         self._text, self._name, self._layer = text, name, layer
         self._events: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
-        self._anchors: dict[str, tuple[Any, int, int]] = {}  # A value, its count and its depth.
+        self._anchors: dict[str, tuple[object, int, int]] = {}  # A value, its count and its depth.
         self._count = self._deepest = 0
 
-    def document(self) -> Any:
+    def document(self) -> object:
         found = None
         # The scanner looks ahead along a line, and would take seconds over a row of brackets.
         if row := re.search(rf"(?:[\[{{]\s*){{{MAX_DEPTH + 1}}}", self._text):
@@ -135,7 +135,7 @@ class _Reader:
                 "alias; keep data in a file of its own"
             )
 
-    def _value(self, event: Any, depth: int) -> Any:
+    def _value(self, event: Any, depth: int) -> object:
         place = self._place(event.start_mark.line)
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self._anchors:

@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import shlex
 import shutil
 import sys
 from collections.abc import Iterator
@@ -15,10 +16,11 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 CONFIG, PARTICLES, SUMMARY, PICTURE = "config.yaml", "particles.npy", "summary.json", "result.png"
-CHECKPOINTS = "checkpoints"
-# A cloud from a file waits here until the first checkpoint holds it, as the file may move.
+CHECKPOINTS, SNAPSHOTS, ANIMATION = "checkpoints", "snapshots", "animation.gif"
+# A cloud from a file or a function waits here for the first checkpoint, as its source may change.
 INITIAL = f"{CHECKPOINTS}/initial.npy"
-_OURS = (CONFIG, PARTICLES, SUMMARY, PICTURE, CHECKPOINTS, "metrics.csv", "events.out.tfevents.*")
+_LOGS = ("metrics.csv", "events.out.tfevents.*", f"{SNAPSHOTS}/step_*.npz")
+_OURS = (CONFIG, PARTICLES, SUMMARY, PICTURE, CHECKPOINTS, *_LOGS)
 
 
 class Folder:
@@ -75,8 +77,10 @@ class Folder:
         if self.path is not None:
             (self.path / CONFIG).unlink()
             shutil.rmtree(self.path / CHECKPOINTS)
-            for log in (log for pattern in _OURS[-2:] for log in self.path.glob(pattern)):
+            for log in (log for pattern in _LOGS for log in self.path.glob(pattern)):
                 log.unlink()
+            with suppress(OSError):  # It is absent, or holds files of the user's.
+                (self.path / SNAPSHOTS).rmdir()
             if self._made:
                 with suppress(OSError):  # Someone has put a file there since.
                     self.path.rmdir()
@@ -99,6 +103,13 @@ class Folder:
                 raise FileExistsError(f"another job is running in {path}") from None
             except OSError:
                 pass  # Some cluster file systems have no locks.
+
+
+def quoted(path: Path) -> str:
+    """A path as it is typed in this system's shell."""
+    if sys.platform == "win32":  # cmd.exe knows only double quotes.
+        return str(path) if re.fullmatch(r"[\w.:\\/-]+", str(path)) else f'"{path}"'
+    return shlex.quote(str(path))
 
 
 def require_unused(out: Path) -> None:
@@ -173,6 +184,6 @@ def _versions(parent: Path) -> Iterator[Path]:
 
 def _taken(path: Path) -> FileExistsError:
     return FileExistsError(
-        f"{path} already holds a run; go on with 'torchmv resume {path}', or give --out another "
-        "folder"
+        f"{path} already holds a run; give --out another folder, or go on with: "
+        f"torchmv resume {quoted(path)}"
     )

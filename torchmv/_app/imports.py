@@ -1,19 +1,13 @@
 """Load a user's own class or function by its import path. This runs the user's code."""
 
 import importlib
-import re
 import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any
 
 from torchmv._app.config import Source
+from torchmv._app.schema import is_import_path
 from torchmv._files.text import suggest
-
-
-def is_import_path(name: str) -> bool:
-    """Whether a name is `module.Name`, `module:Name` or `folder/file.py:Name`."""
-    return bool(re.fullmatch(r"[^.].*[.:]\w+|.+\.py:\w+", name))
 
 
 class Importer:
@@ -27,7 +21,7 @@ class Importer:
         self._source = source
         self.folders = [str(source.locate("python_path", folder)) for folder in python_path]
 
-    def load(self, key: str, name: str) -> tuple[Any, str]:
+    def load(self, key: str, name: str) -> tuple[object, str]:
         """What `name` names, and an import path that finds it again through `folders`."""
         source = self._source
         if not is_import_path(name) or name.endswith(".py"):

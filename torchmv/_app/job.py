@@ -4,6 +4,7 @@ import secrets
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -15,14 +16,17 @@ from torchmv._app.config import Source, dump
 from torchmv._app.imports import Importer
 from torchmv._app.model import build_model
 from torchmv._app.ranks import Ranks
-from torchmv._app.schema import Config, File
+from torchmv._app.schema import Config
+from torchmv._app.snapshots import Snapshots
 from torchmv._errors import BlowUpError
 from torchmv._files import read_cloud
+from torchmv._files.text import suggest
 from torchmv._law import Law
 from torchmv._monitoring import Checkpoint, Monitor, Progress
 from torchmv._monitoring.pacing import NEVER
 from torchmv._monitoring.store import Store
 from torchmv._solver import Callback, State, solve
+from torchmv._solver.schemes import SCHEMES
 
 
 class Job:
@@ -38,6 +42,9 @@ class Job:
         self, config: Config, source: Source, ranks: Ranks, resumed: Path | None = None
     ) -> None:
         self._ranks, self._resumed, self.is_refused = ranks, resumed is not None, False
+        if config.scheme not in SCHEMES:
+            hint = suggest(config.scheme, SCHEMES)
+            raise source.error("scheme", f"cannot be {config.scheme!r}; {hint}")
         self._device = machine.choose_device(config, source, ranks.count)
         seed = ranks.first(secrets.randbits(31)) if config.seed is None else config.seed
         importer = Importer(source, config.python_path)
@@ -46,25 +53,23 @@ class Job:
         paths = {}
         for label, name in config.log.observables.items():
             key = f"log.observables.{label}"
-            self._observables[label], paths[label] = importer.load(key, name)
-            if not callable(self._observables[label]):
+            observable, paths[label] = importer.load(key, name)
+            if not callable(observable):
                 raise source.error(key, f"names {name}, which is not a function")
+            self._observables[label] = observable
 
-        self.cloud, self._reached = _saved(resumed) if resumed else (None, None)
-        if self.cloud is None and isinstance(config.initial, File):
-            config, self.cloud = initial.read_file(config, source)
-        if self.cloud is not None and len(self.cloud) != config.particles:
-            raise source.error("particles", f"differs from the {len(self.cloud):,} that were saved")
+        saved, self._reached = _saved(resumed) if resumed else (None, None)
+        config = config.model_copy(update={"seed": seed})
+        config, self.cloud = initial.prepare(config, source, importer, self._sde.dim, saved)
         if config.particles < ranks.count:
             raise source.error("particles", f"must be at least the {ranks.count} processes")
         resolved = {
             "model": model,
-            "dim": initial.dimension(config, source, self._sde.dim, self.cloud),
-            "seed": seed,
             "log": config.log.model_copy(update={"observables": paths}),
             "python_path": importer.folders,
         }
         self.config = config.model_copy(update=resolved)
+        self._view = results.view(self.config, source)
         machine.require_room(self.config, self._device, ranks.rank, ranks.count)
         self._exact = results.exact_law(self._sde, self.config)
         self._sde.to(self._device, getattr(torch, config.dtype)).eval()
@@ -82,17 +87,19 @@ class Job:
             path / folder.CHECKPOINTS, every=config.checkpoint.every, resume=self._resumed
         )
         clock = _Clock(partial(self._begin, path))
+        watchers = [Snapshots(path, config), *([monitor] if monitor else []), Progress()]
         try:
             solution = solve(
                 self._sde,
-                self._share(),
+                self._shard(),
                 t0=config.t0,
                 t1=config.t1,
                 dt=config.dt,
                 seed=config.seed,
                 scheme=config.scheme,
+                check_step=config.check_step,
                 compile=config.compile,
-                callbacks=[saving, clock, *([monitor] if monitor else []), Progress()],
+                callbacks=[saving, clock, *watchers],
                 group=group,
             )
         except Exception as error:
@@ -111,16 +118,17 @@ class Job:
             "metrics": monitor.metrics if monitor else {},
             "warnings": warned,
         }
-        results.conclude(path, config, self._sde, Law(solution.x, group=group), self._exact, facts)
+        law = Law(solution.x, group=group)
+        results.conclude(path, config, self._sde, law, self._exact, self._view, facts)
 
-    def _share(self) -> Tensor:
+    def _shard(self) -> Tensor:
         """This rank's particles, (n, d), on its device."""
         rows = self._ranks.rows(self.config.particles)
         cloud, self.cloud = self.cloud, None
         if cloud is None:
             return initial.draw(self.config, rows, self._device)
-        share, dtype = cloud[rows.start : rows.stop], getattr(torch, self.config.dtype)
-        return share.to(self._device, dtype, copy=self._ranks.count > 1)
+        own, dtype = cloud[rows.start : rows.stop], getattr(torch, self.config.dtype)
+        return own.to(self._device, dtype, copy=self._ranks.count > 1)
 
     def _begin(self, path: Path) -> None:
         """The solver has accepted the problem, and a checkpoint holds the cloud."""
@@ -145,6 +153,7 @@ class Job:
             observables=self._observables,
             reference=self._exact.pdf if self._exact else None,
             hyperparameters=self.config.model_dump(),
+            picture=asdict(self._view),
         )
 
 

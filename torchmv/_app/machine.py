@@ -21,12 +21,12 @@ _MARGIN = 2.5
 def choose_device(config: Config, source: Source, ranks: int) -> torch.device:
     """The device that the config asks for; of several GPUs, the one of this rank."""
     has = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
-    suits = has | {"mps": has["mps"] and ranks == 1 and config.dtype == "float32"}
-    kind = next(filter(suits.get, suits)) if config.device == "auto" else config.device
+    # mps is never chosen unasked: torch has had silently wrong products and conversions there.
+    kind = ("cuda" if has["cuda"] else "cpu") if config.device == "auto" else config.device
     if not has[kind]:
         problem = f"is {kind}, but torch {torch.__version__} finds no such device here"
         raise source.error("device", f"{problem}; set device to cpu or auto")
-    if not suits[kind]:
+    if kind == "mps" and (ranks > 1 or config.dtype != "float32"):
         raise source.error("device", "mps takes only float32 and one process; set device to cpu")
     if kind != "cuda":
         return torch.device(kind)

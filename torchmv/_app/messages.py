@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 _TERMINATED = 128 + signal.SIGTERM
 
@@ -47,7 +46,7 @@ def reporting(loud: bool) -> Iterator[list[str]]:
     """Collect each warning once, printing it if `loud`, and let SIGTERM raise `SystemExit`."""
     seen: list[str] = []
 
-    def show(message: Warning | str, *details: Any) -> None:
+    def show(message: Warning | str, *details: object) -> None:
         if str(message) not in seen:
             seen.append(str(message))
             if loud:

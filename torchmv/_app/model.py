@@ -3,30 +3,29 @@
 import inspect
 import random
 import re
-from typing import Any
+from collections.abc import Callable, Collection
 
 import numpy as np
 import torch
 
-from torchmv import models
 from torchmv._app import schema
 from torchmv._app.config import Source
 from torchmv._app.document import Section, plain
-from torchmv._app.imports import Importer, is_import_path
+from torchmv._app.imports import Importer
 from torchmv._files.text import fold, suggest
 from torchmv._sde import SDE
+from torchmv.models import _NAMES
 
+_NO_INIT = torch.nn.Module.__init__
 _NUMERIC = {"int", "float", "torch", "Tensor", "Scalar", "None", "Optional", "typing"}
 
 
-def build_model(source: Source, importer: Importer, seed: int) -> tuple[SDE, dict[str, Any]]:
+def build_model(source: Source, importer: Importer, seed: int) -> tuple[SDE, dict[str, object]]:
     """The model, and its section of the resolved config: its name and all plain arguments."""
     # A model with random parameters must come out the same on every rank and at every resume.
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    torch.manual_seed(seed)
+    seed_generators(seed)
     kind, name = _find(source, importer)
-    arguments = _arguments(kind, source)
+    arguments = arguments_for(kind, source, "model")
     try:
         sde = kind(**arguments)
     except Exception as error:
@@ -37,33 +36,54 @@ def build_model(source: Source, importer: Importer, seed: int) -> tuple[SDE, dic
     return sde, {"name": name, **arguments}
 
 
+def seed_generators(seed: int) -> None:
+    """Seed the global generators that a user's code may draw from."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.manual_seed(seed)
+
+
 def _find(source: Source, importer: Importer) -> tuple[type[SDE], str]:
     name = source.name("model")
-    if is_import_path(name):
+    if schema.is_import_path(name):
         kind, name = importer.load("model.name", name)
         if not (isinstance(kind, type) and issubclass(kind, SDE)):
             raise source.error("model.name", f"{name} is not a subclass of torchmv.SDE")
         return kind, name
-    for known, kind in models._NAMES.items():
+    for known, kind in _NAMES.items():
         if fold(name) in (known, fold(kind.__name__)):
             return kind, known
-    hint = suggest(name, models._NAMES)
+    hint = suggest(name, _NAMES)
     raise ValueError(
         f"{source.place('model.name')}: unknown model {name!r}; {hint} "
         "(name a class of your own as module.Class)"
     )
 
 
-def _arguments(kind: type[SDE], source: Source) -> dict[str, Any]:
-    inherited = kind.__init__ is torch.nn.Module.__init__
-    every = [] if inherited else list(inspect.signature(kind).parameters.values())
-    parameters = {p.name: p for p in every if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    parameters.pop("name", None)
-    section = Section(entry for entry in source.section("model") if fold(entry.key) != "name")
+def arguments_for(
+    target: Callable[..., object],
+    source: Source,
+    section: str,
+    positional: int = 0,
+    reserved: Collection[str] = (),
+) -> dict[str, object]:
+    """The keyword arguments that a section gives a class or a function, with plain defaults.
+
+    The first `positional` parameters are the caller's, and the keys `reserved` the section's own.
+    """
+    inherited = isinstance(target, type) and inspect.getattr_static(target, "__init__") is _NO_INIT
+    try:
+        every = [] if inherited else list(inspect.signature(target).parameters.values())
+    except ValueError:  # A function that is written in C may have no signature.
+        every = []
+    own = ("name", *reserved)
+    named = (p for p in every[positional:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
+    parameters = {p.name: p for p in named if p.name not in own}
+    entries = Section(entry for entry in source.section(section) if fold(entry.key) not in own)
     known = list(parameters)
     if any(p.kind is p.VAR_KEYWORD for p in every):
-        known += [entry.key for entry in section if fold(entry.key) not in map(fold, parameters)]
-    given = {key: plain(value) for key, value in source.match(section, known, "model.").items()}
+        known += [entry.key for entry in entries if fold(entry.key) not in map(fold, parameters)]
+    given = {k: plain(value) for k, value in source.match(entries, known, f"{section}.").items()}
 
     arguments = {}
     for key, parameter in parameters.items():
@@ -71,15 +91,16 @@ def _arguments(kind: type[SDE], source: Source) -> dict[str, Any]:
             try:
                 arguments[key] = _convert(given.pop(key), parameter)
             except ValueError as error:
-                raise source.error(f"model.{key}", str(error)) from None
+                raise source.error(f"{section}.{key}", str(error)) from None
         elif parameter.default is parameter.empty:
-            raise source.error(f"model.{key}", f"is missing, and {kind.__name__} has no default")
+            name = getattr(target, "__name__", target)
+            raise source.error(f"{section}.{key}", f"is missing, and {name} has no default")
         elif _is_plain(parameter.default):
             arguments[key] = parameter.default
     return arguments | given
 
 
-def _convert(value: Any, parameter: inspect.Parameter) -> Any:
+def _convert(value: object, parameter: inspect.Parameter) -> object:
     """A value as the type that the annotation, or else the default, shows. Others pass as is."""
     hint = type(parameter.default) if parameter.annotation is parameter.empty else None
     text = inspect.formatannotation(hint or parameter.annotation)
@@ -98,11 +119,13 @@ def _convert(value: Any, parameter: inspect.Parameter) -> Any:
             value = [value]
         if isinstance(value, list):
             value = [schema.number(item) for item in value]
-    is_tuple = isinstance(parameter.default, tuple) and isinstance(value, list)
-    return tuple(value) if is_tuple else value
+    if isinstance(parameter.default, tuple) and isinstance(value, list):
+        return tuple(value)
+    return value
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     """Whether a config can hold a default, so that it comes back as it is."""
-    items = value if type(value) in (list, tuple) else [value]
+    is_plain_list = type(value) in (list, tuple)
+    items = value if is_plain_list and isinstance(value, list | tuple) else [value]
     return all(type(item) in (bool, int, float, str, type(None)) and item == item for item in items)

@@ -2,10 +2,11 @@
 
 import os
 import time
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     import torch
+    from torch.distributed import ProcessGroup, Store
 
 _T = TypeVar("_T")
 
@@ -20,7 +21,7 @@ class Ranks:
 
     def __init__(self) -> None:
         self.rank, self.count = 0, 1
-        self._store: Any = None
+        self._store: Store | None = None
         self._key = f"torchmv/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
 
     def join(self) -> None:
@@ -43,13 +44,15 @@ class Ranks:
 
             dist.destroy_process_group(dist.group.WORLD)
 
-    def group(self, device: "torch.device") -> Any:
+    def group(self, device: "torch.device") -> "ProcessGroup | None":
         """The group that shares the particles, or None for one process. Collective."""
         import torch.distributed as dist
 
         if self.count == 1:
             return None
-        return dist.new_group(backend="nccl") if device.type == "cuda" else dist.group.WORLD
+        if device.type == "cuda" and dist.is_nccl_available():
+            return dist.new_group(backend="nccl")
+        return dist.group.WORLD  # Gloo serves GPUs too, where torch has no NCCL, as on Windows.
 
     def rows(self, total: int) -> range:
         """The particles that this rank holds."""

@@ -3,28 +3,37 @@
 import json
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor
 
 from torchmv import __version__
 from torchmv._app import folder
-from torchmv._app.schema import Config, Normal, Point
-from torchmv._law import Law
+from torchmv._app.config import Source
+from torchmv._app.schema import Config, Normal, Point, Populations
+from torchmv._law import Law, bounds_of
 from torchmv._monitoring import metrics, pictures
 from torchmv._monitoring.gather import gather
+from torchmv._monitoring.view import View, view_of
 from torchmv._sde import SDE
 
 _VERSION = 1
 _SHOWN = 6  # Coordinates in the printed summary.
 
 
+class _Solution(Protocol):
+    def mean(self, t: float) -> float: ...
+    def variance(self, t: float) -> float: ...
+    def pdf(self, t: float, points: Tensor) -> Tensor: ...
+
+
 class Exact:
     """A model's exact law, which has no answer at some times: as a point, or once it explodes."""
 
-    def __init__(self, solution: Any) -> None:
+    def __init__(self, solution: _Solution) -> None:
         self._solution = solution
 
     def pdf(self, t: float, points: Tensor) -> Tensor | None:
@@ -34,7 +43,7 @@ class Exact:
         except ValueError:
             return None
 
-    def moments(self, t: float) -> dict[str, Any] | None:
+    def moments(self, t: float) -> dict[str, object] | None:
         """The mean and the variance, as the summary holds them."""
         try:
             return {"mean": [self._solution.mean(t)], "variance": [self._solution.variance(t)]}
@@ -56,8 +65,35 @@ def exact_law(sde: SDE, config: Config) -> Exact | None:
     return None if solution is None else Exact(solution)
 
 
+def view(config: Config, source: Source) -> View:
+    """What the pictures of a resolved config show. Populations bring their label and names."""
+    assert config.dim is not None
+    try:
+        found = view_of(config.picture.model_dump(), config.dim)
+    except ValueError as error:
+        message = str(error).removesuffix(".")
+        raise ValueError(f"{source.place(message.partition(' ')[0])}: {message}") from None
+    last = config.dim - 1
+    is_free = found.weight is None and found.label in (None, last) and last not in found.axes
+    if not (is_free and isinstance(config.initial, Populations) and config.label_width):
+        return found
+    names: dict[float, list[str]] = {}
+    for name, group in config.initial.populations.items():
+        names.setdefault((group.label or [0.0])[-1], []).append(name)
+    if len(names) == 1:
+        return found
+    legend = tuple(" + ".join(names[label]) for label in sorted(names))
+    return replace(found, label=last, populations=found.populations or legend)
+
+
 def conclude(
-    path: Path, config: Config, sde: SDE, law: Law, exact: Exact | None, facts: dict[str, Any]
+    path: Path,
+    config: Config,
+    sde: SDE,
+    law: Law,
+    exact: Exact | None,
+    view: View,
+    facts: dict[str, object],
 ) -> None:
     """Write the results and print the summary, on rank 0. Collective."""
     t, name = config.t1, config.model["name"]
@@ -68,15 +104,20 @@ def conclude(
 
     mean, variance = metrics.moments(law)
     if not variance.isfinite().all():  # Squares overflow float32 long before the particles do.
-        mean, variance = metrics.moments(law.map(Tensor.double))
+        low, high = bounds_of(law)
+        size = high.maximum(-low).clamp(min=1)
+        mean, variance = metrics.moments(law.map(lambda y: y / size))
+        unit = size[0].cpu().double()  # Widened on the host, since mps has no float64.
+        mean, variance = mean.cpu() * unit, variance.cpu() * unit**2
     circles = metrics.circles_of(sde, len(mean))
     known = exact.moments(t) if exact else None
-    reference: Any = partial(exact.pdf, t) if exact and known else None
-    if known and reference and reference(mean[None].to(law.particles)) is not None:
+    reference = partial(exact.pdf, t) if exact and known else None
+    if known and reference and reference(law.particles[:1]) is not None:
         pdf = metrics.estimate(law, circles)
         known["density_l2_error"] = None if pdf is None else float(pdf.l2_distance(reference))
     title = f"{name}, {config.particles:,} particles, t = {t:g}"
-    if (figure := pictures.draw(law, circles=circles, reference=reference, title=title)) is None:
+    figure = pictures.draw(law, view=view, circles=circles, reference=reference, title=title)
+    if figure is None:
         return
     with folder.replacing(path / folder.PICTURE) as file:
         figure.savefig(file, format="png", dpi=130)

@@ -1,7 +1,8 @@
 """The keys of a config, their types and their defaults. Format version 1."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+import re
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -9,6 +10,8 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainSerializer,
+    SerializerFunctionWrapHandler,
+    model_serializer,
     model_validator,
 )
 
@@ -18,7 +21,12 @@ from torchmv._files.text import fold, suggest
 VERSION = 1
 
 
-def number(value: Any) -> int | float:
+def is_import_path(name: str) -> bool:
+    """Whether a name is `module.Name`, `module:Name` or `folder/file.py:Name`."""
+    return bool(re.fullmatch(r"[^.].*[.:]\w+|.+\.py:\w+", name))
+
+
+def number(value: object) -> int | float:
     """A number, also from one in quotes."""
     found = scalar(value.strip()) if isinstance(value, str) else value
     if isinstance(found, bool) or not isinstance(found, int | float) or found != found:
@@ -27,7 +35,7 @@ def number(value: Any) -> int | float:
     return found
 
 
-def whole(value: Any) -> int:
+def whole(value: object) -> int:
     """An integer, also from 1e6."""
     found = number(value)
     if isinstance(found, Thousands):
@@ -37,7 +45,7 @@ def whole(value: Any) -> int:
     return int(found)
 
 
-def flag(value: Any) -> bool:
+def flag(value: object) -> bool:
     """True or false, also from yes, no, on and off."""
     word = str(value).strip().lower()
     if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
@@ -45,12 +53,12 @@ def flag(value: Any) -> bool:
     return word in ("true", "yes", "on", "1")
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return "empty" if value is None else repr(value)[:60]
 
 
 def _one_of(*names: str) -> BeforeValidator:
-    def choose(value: Any) -> str:
+    def choose(value: object) -> str:
         if fold(str(value)) not in names:
             raise ValueError(f"cannot be {_shown(value)}; {suggest(str(value), names)}")
         return fold(str(value))
@@ -58,22 +66,32 @@ def _one_of(*names: str) -> BeforeValidator:
     return BeforeValidator(choose)
 
 
-def _compile(value: Any) -> bool | str:
+def _compile(value: object) -> bool | str:
     try:
         return "auto" if fold(str(value)) == "auto" else flag(value)
     except ValueError:
         raise ValueError(f"must be auto, true or false, not {_shown(value)}") from None
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[object]:
     return value if isinstance(value, list) else [value]
 
 
-def _loggers(value: Any) -> list[Any]:
+def _loggers(value: object) -> list[object]:
     return [name for name in _listed(value) if fold(str(name)) not in ("none", "false")]
 
 
-def _column(value: Any) -> int | str:
+def _optional_list(value: object) -> list[object]:
+    return [] if value is None else _listed(value)
+
+
+def _limits(value: object) -> list[object]:
+    """A bare [low, high] is the range of the first axis."""
+    items = _optional_list(value)
+    return [items] if items and not any(isinstance(item, list | None) for item in items) else items
+
+
+def _column(value: object) -> int | str:
     return value if isinstance(value, str) else whole(value)
 
 
@@ -85,6 +103,9 @@ _SOME = Field(min_length=1)
 Reals = Annotated[list[Real], _SOME, BeforeValidator(_listed), _UNLISTED]
 Widths = Annotated[list[Annotated[Real, Field(ge=0)]], _SOME, BeforeValidator(_listed), _UNLISTED]
 Column = Annotated[int | str, BeforeValidator(_column)]
+Positive = Annotated[Real, Field(gt=0)]
+Flag = Annotated[bool, BeforeValidator(flag)]
+Names = Annotated[list[Annotated[str, BeforeValidator(str)]], BeforeValidator(_optional_list)]
 Logger = Annotated[str, _one_of("tensorboard", "csv")]
 
 
@@ -94,7 +115,13 @@ class Part(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class Normal(Part):
+class Cloud(Part):
+    """A way to make initial particles. `DIM` is their number of coordinates, if it is fixed."""
+
+    DIM: ClassVar[int | None] = None
+
+
+class Normal(Cloud):
     """Independent normal coordinates."""
 
     name: Literal["normal"] = "normal"
@@ -102,14 +129,14 @@ class Normal(Part):
     std: Widths = [1.0]
 
 
-class Point(Part):
+class Point(Cloud):
     """All particles in one place."""
 
     name: Literal["point"] = "point"
     value: Reals = [0.0]
 
 
-class Uniform(Part):
+class Uniform(Cloud):
     """Uniform on a box."""
 
     name: Literal["uniform"] = "uniform"
@@ -125,17 +152,109 @@ class Uniform(Part):
         return self
 
 
-class File(Part):
+class Sphere(Cloud):
+    """Uniform on a sphere round `mean`."""
+
+    name: Literal["sphere"] = "sphere"
+    radius: Positive = 1.0
+    mean: Reals = [0.0]
+
+
+class Plummer(Cloud):
+    """Positions and velocities of a Plummer sphere in equilibrium, with G = 1."""
+
+    DIM = 6
+    name: Literal["plummer"] = "plummer"
+    scale: Positive = 1.0
+    mass: Positive = 1.0
+    mean: Reals = [0.0]
+
+
+class Maxwellian(Cloud):
+    """A position on [0, period) whose density has a cosine ripple, and a normal velocity."""
+
+    DIM = 2
+    name: Literal["maxwellian"] = "maxwellian"
+    period: Positive = 2 * math.pi
+    amplitude: Annotated[Real, Field(ge=-1, le=1)] = 0.0
+    mode: Count = 1
+    mean: Real = 0.0
+    std: Annotated[Real, Field(ge=0)] = 1.0
+    quiet: Flag = False
+
+
+class File(Cloud):
     """The arguments of `read_cloud`."""
 
     name: Literal["file"] = "file"
     path: str
     columns: Annotated[list[Column], _SOME, BeforeValidator(_listed)] | None = None
     decimal: Literal[".", ","] | None = None
-    header: Annotated[bool, BeforeValidator(flag)] | None = None
+    header: Flag | None = None
 
 
-CLOUDS: dict[str, type[Part]] = {"normal": Normal, "point": Point, "uniform": Uniform, "file": File}
+class Function(Cloud):
+    """A user's function of the count, by its import path. A config writes the arguments flat."""
+
+    name: str
+    arguments: dict[str, object]
+
+    @model_serializer
+    def _flat(self) -> dict[str, object]:
+        return {"name": self.name, **self.arguments}
+
+
+Drawn = Normal | Point | Uniform | Sphere | Plummer | Maxwellian
+
+
+class Population(Part):
+    """A cloud, its size, and the constant coordinates that follow its own. Written flat too."""
+
+    OWN_KEYS: ClassVar[tuple[str, ...]] = ("share", "count", "label")
+    cloud: Drawn | File | Function
+    share: Positive | None = None
+    count: Count | None = None
+    label: Reals | None = None
+
+    @model_validator(mode="after")
+    def _sized_once(self) -> Self:
+        if self.share is not None and self.count is not None:
+            raise ValueError("has a share and a count; keep one, or set the other to null")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _flat(self, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
+        own = serialize(self)
+        return own.pop("cloud") | {key: value for key, value in own.items() if value is not None}
+
+
+class Populations(Part):
+    """Several clouds, by the names that the user gives them."""
+
+    name: Literal["populations"] = "populations"
+    populations: dict[str, Population]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not (groups := self.populations.values()):
+            raise ValueError("needs a population, as in {populations: {first: {name: normal}}}")
+        if len(widths := {len(group.label or ()) for group in groups}) > 1:
+            raise ValueError(f"has labels of {sorted(widths)} numbers; give all as many")
+        shares = [group.share for group in groups if group.count is None]
+        if None in shares and (taken := math.fsum(filter(None, shares))) >= 1:
+            raise ValueError(f"has shares that add up to {taken:g} and leave none for the others")
+        return self
+
+
+CLOUDS: dict[str, type[Cloud]] = {
+    "normal": Normal,
+    "point": Point,
+    "uniform": Uniform,
+    "sphere": Sphere,
+    "plummer": Plummer,
+    "maxwellian": Maxwellian,
+    "file": File,
+}
 
 
 class Saving(Part):
@@ -152,24 +271,53 @@ class Logging(Part):
     observables: dict[str, str] = {}
 
 
+class Snapshots(Part):
+    """When the particles are written, and how many of them."""
+
+    times: Annotated[list[Real], BeforeValidator(_optional_list)] = []
+    interval: Positive | None = None
+    particles: Count | None = None
+
+
+class Picture(Part):
+    """What pictures show. The keys are those of `Monitor(picture=...)`."""
+
+    names: Names = []
+    axes: Annotated[list[Column], BeforeValidator(_optional_list)] = []
+    kind: Annotated[str, _one_of("auto", "density", "radial", "phase", "sphere")] = "auto"
+    weight: Column | None = None
+    label: Column | None = None
+    populations: Names = []
+    limits: Annotated[list[list[Real] | None], BeforeValidator(_limits)] = []
+
+
 class Config(Part):
     """A run. `model` holds a name and the arguments of that class."""
 
     version: Annotated[int, BeforeValidator(whole)] = VERSION
-    model: dict[str, Any]
-    initial: Normal | Point | Uniform | File = Normal()
+    model: dict[str, object]
+    initial: Drawn | File | Function | Populations = Normal()
     particles: Count = 10_000
     dim: Count | None = None
     t0: Real = 0.0
     t1: Real = 1.0
-    dt: Annotated[Real, Field(gt=0)] = 0.01
+    dt: Positive = 0.01
     seed: Annotated[int, BeforeValidator(whole), Field(ge=0, lt=2**63)] | None = 0
-    scheme: Annotated[Literal["euler", "tamed", "heun"], _one_of("euler", "tamed", "heun")] = (
-        "euler"
-    )
+    # The job checks it against the solver's table, which cannot be imported without torch.
+    scheme: Annotated[str, BeforeValidator(lambda value: fold(str(value)))] = "euler"
+    check_step: Flag = True
     compile: Annotated[Literal["auto"] | bool, BeforeValidator(_compile)] = "auto"
     dtype: Annotated[str, _one_of("float32", "float64")] = "float32"
     device: Annotated[str, _one_of("auto", "cpu", "cuda", "mps")] = "auto"
     checkpoint: Saving = Saving()
     log: Logging = Logging()
+    snapshots: Snapshots = Snapshots()
+    picture: Picture = Picture()
     python_path: Annotated[list[str], BeforeValidator(_listed), _UNLISTED] = []
+
+    @property
+    def label_width(self) -> int:
+        """The number of coordinates that the populations' labels take up, at the end."""
+        if not isinstance(self.initial, Populations):
+            return 0
+        return len(next(iter(self.initial.populations.values())).label or ())

@@ -20,7 +20,7 @@ from torchmv._monitoring.pacing import NEVER
 from torchmv._monitoring.ranks import largest, on_rank_zero
 from torchmv._monitoring.scene import Reference, measure
 from torchmv._monitoring.view import view_of
-from torchmv._solver.callbacks import Callback, State
+from torchmv._solver.callbacks import Callback, State, resumable
 
 if TYPE_CHECKING:
     from lightning.fabric.loggers.logger import Logger
@@ -149,7 +149,7 @@ class Monitor(Callback):
         defaults = {
             "model": type(state.sde).__name__,
             "particles": shard_of(state.law).total,
-            "seed": state._record["seed"],
+            "seed": resumable(state)[0]["seed"],
         }
         self._sinks = sinks_for(self._targets)
         for sink in self._sinks:
