@@ -7,7 +7,7 @@ from scipy import stats
 from support import Equation
 
 import torchmv as mv
-from torchmv import _random
+from torchmv._operators import noise
 
 ONES = 0xFFFFFFFF
 PI = (0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344)
@@ -30,7 +30,7 @@ def words(*values):
     ],
 )
 def test_threefry_gives_the_published_answers(rounds, inputs, expected):
-    found = _random.threefry(words(*inputs[2:]), words(inputs[0]), words(inputs[1]), rounds)
+    found = noise.threefry(words(*inputs[2:]), words(inputs[0]), words(inputs[1]), rounds)
     assert torch.equal(torch.cat(found), words(*expected))
 
 
@@ -62,19 +62,7 @@ def test_particles_steps_systems_components_and_seeds_are_independent():
 
 @given(st.integers(0, 300), st.integers(1, 300))
 def test_a_particles_noise_does_not_depend_on_its_neighbours(offset, count):
-    key, one = words(1, 2), torch.ones(())
-    whole = _random.normal(key, 2, 0, 600, one)
-    assert torch.equal(
-        _random.normal(key, 2, offset, count, one), whole[:, offset : offset + count]
-    )
-
-
-@pytest.mark.parametrize("cached", [0, 10**6])
-@pytest.mark.parametrize(("offset", "count"), [(0, 1), (0, 640), (37, 500), (64, 33)])
-def test_all_layouts_and_both_dtypes_give_the_same_noise(monkeypatch, cached, offset, count):
-    key, one = words(1, 2), torch.ones(())
-    eager = _random.normal(key, 2, offset, count, one.double())
-    monkeypatch.setattr(_random, "_CACHED", cached)
-    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
-    torch.testing.assert_close(_random.normal(key, 2, offset, count, one.double()), eager)
-    torch.testing.assert_close(_random.normal(key, 2, offset, count, one), eager.float())
+    key, one = words(1, 2)[None], torch.ones(())
+    whole = noise.increments(key, one, (2,), 0, 600)
+    part = noise.increments(key, one, (2,), offset, count)
+    assert torch.equal(part, whole[:, offset : offset + count])

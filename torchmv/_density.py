@@ -1,6 +1,5 @@
 """The projection estimate of a density, and distances that measure a simulation."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import cloud
-from torchmv._bases import Basis, Hermite
-from torchmv._bases.passes import matrix, outer
-from torchmv._device import pieces, tile
+from torchmv._bases import Basis, Hermite, family_of, products_of, size_of
+from torchmv._device import matmul, pieces, tile
 from torchmv._errors import AccuracyWarning
 from torchmv._law import Law, filled, masses_of, shard_of
+from torchmv._operators.basis import outer
 
 # By dimension: the most functions an axis that the data may choose, and the points an axis of
 # an integral.
@@ -44,15 +43,15 @@ class Density:
         gamma = self.coefficients[..., None]
         batch = torch.broadcast_shapes(gamma.shape[:-2], points.shape[:-2])
         points, gamma = points.to(gamma).expand(*batch, -1, -1), gamma.expand(*batch, -1, -1)
-        return self.basis._series(gamma, points)[..., 0] * self.basis.weight(points)
+        series = products_of(self.basis, self._dim).series(gamma, points)
+        return series[..., 0] * self.basis.weight(points)
 
     def mass(self) -> Tensor:
         """The integral of the estimate, (*batch,). It is near 1 if the basis covers the cloud."""
-        family, size = type(self.basis), self.basis._size
-        nodes, weights = family._gauss(2 * size + 40)
-        integrals = matrix(family, size, nodes[:, None])[0] @ weights[:, None]
-        volume = math.prod(self.basis._frame(self._dim)[1])
-        integrals = outer([integrals] * self._dim)[:, 0] * volume**0.5
+        products = products_of(self.basis, self._dim)
+        nodes, weights = products.family.gauss(2 * products.size + 40)
+        integrals = products.family.matrix(nodes, products.size) @ weights[:, None]
+        integrals = outer([integrals] * self._dim)[:, 0] / products.norm
         return self.coefficients @ integrals.to(self.coefficients)
 
     def l2_distance(self, reference: Callable[[Tensor], Tensor]) -> Tensor:
@@ -66,8 +65,9 @@ class Density:
                 f"l2_distance integrates in 1 to 3 dimensions, not {self._dim}. "
                 "Compare marginals, from law.map."
             )
-        line, weights = (x.to(self.coefficients) for x in self.basis._ruler(_POINTS[self._dim]))
-        points, volumes = self.basis._grid(line, weights, self._dim)
+        products = products_of(self.basis, self._dim)
+        rule = products.family.ruler(_POINTS[self._dim], products.size)
+        points, volumes = products.grid(*(x.to(self.coefficients) for x in rule))
         exact = torch.as_tensor(reference(points)).to(points)
         if exact.shape == (len(points), 1):
             exact = exact[:, 0]
@@ -104,7 +104,7 @@ def density(particles: Tensor | Law, basis: Basis | None = None) -> Density:
     if basis.order is None:
         return _best(law, basis)
     require_room(basis, dim)
-    return Density(basis, basis._moments(law)[..., 0], dim)
+    return Density(basis, products_of(basis, dim).moments(law)[..., 0], dim)
 
 
 def strong_error(x: Tensor, y: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ def strong_error(x: Tensor, y: Tensor) -> Tensor:
 
 def require_room(basis: Basis, dim: int, nodes: int = 0) -> None:
     """Refuse a tensor product too large to hold, or whose `nodes` an axis are."""
-    if (size := max(basis._size, nodes)) ** dim > _MOST_FUNCTIONS:
+    if (size := max(size_of(basis), nodes)) ** dim > _MOST_FUNCTIONS:
         raise ValueError(
             f"{basis} needs {size}^{dim} terms in {dim} dimensions, above the limit of "
             f"{_MOST_FUNCTIONS:,}. Lower the order, keep fewer coordinates with law.map, or, for "
@@ -141,7 +141,7 @@ def _centred(law: Law) -> Hermite:
 
 def _best(law: Law, basis: Basis) -> Density:
     """Keep the orders up to the least of Σ (2 Var γ̂_k − γ̂_k²), the risk up to a constant."""
-    dim, step = law.particles.shape[-1], basis._PER_ORDER
+    dim, step = law.particles.shape[-1], family_of(basis).per_order
     if dim not in _CANDIDATES:
         raise ValueError(
             f"density chooses an order in 1 to 3 dimensions, not {dim}. Give a basis with an "
@@ -149,12 +149,12 @@ def _best(law: Law, basis: Basis) -> Density:
         )
     highest = (_CANDIDATES[dim] - 1) // step
     wide = replace(basis, order=highest)
-    gamma = wide._moments(law)[..., 0]
+    gamma = products_of(wide, dim).moments(law)[..., 0]
     with torch.no_grad():
         crowding = shard_of(law).sum(masses_of(law).square().sum(-1, keepdim=True))
         variance = _squares(law, wide) - gamma.square() * crowding
         risk = 2 * variance / (1 - crowding).clamp(min=1e-6) - gamma.square()
-        line = (torch.arange(wide._size, device=gamma.device) + step - 1) // step
+        line = (torch.arange(size_of(wide), device=gamma.device) + step - 1) // step
         degree = torch.stack(torch.meshgrid([line] * dim, indexing="ij")).amax(0).flatten()
         totals = risk.new_zeros(*risk.shape[:-1], highest + 1).index_add_(-1, degree, risk)
         orders = totals.cumsum(-1).argmin(-1, keepdim=True)
@@ -169,11 +169,11 @@ def _squares(law: Law, basis: Basis) -> Tensor:
     # An odd stride does not fall in step with clouds made of repeated pairs.
     stride = shard_of(law).total // _SAMPLE | 1 if law.weights is None else 1
     rows = slice(-shard_of(law).offset % stride, None, stride)
-    (u, norm), size = basis._standard(law.particles[..., rows, :]), basis._size
-    masses = masses_of(law)[..., rows] * stride**0.5
-    width = u.shape[:-2].numel() * size ** max(1, u.shape[-1] - 1)
-    result = u.new_zeros(())
-    for rows in pieces(u.shape[-2], max(64, 16 * tile(u) // width)):
-        first, *rest = matrix(type(basis), size, u[..., rows, :]).square_().unbind(-3)
-        result = result + (first @ outer([*rest, masses[..., None, rows] ** 2]).mT).flatten(-2)
-    return shard_of(law).sum(result) * norm**2
+    x, masses = law.particles[..., rows, :], masses_of(law)[..., rows] * stride**0.5
+    products = products_of(basis, x.shape[-1])
+    width = x.shape[:-2].numel() * products.size ** max(1, x.shape[-1] - 1)
+    result = x.new_zeros(())
+    for rows in pieces(x.shape[-2], max(64, 16 * tile(x) // width)):
+        first, *rest = products.factors(x[..., rows, :]).square_().unbind(-3)
+        result = result + matmul(first, outer([*rest, masses[..., None, rows] ** 2]).mT).flatten(-2)
+    return shard_of(law).sum(result) * products.norm**2

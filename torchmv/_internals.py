@@ -9,10 +9,14 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 F = TypeVar("F", bound=Callable[..., object])
 
 _TRANSFORMS_ACTIVE = getattr(torch._C, "_are_functorch_transforms_active", None)
+_COUNT_MODES = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 0)
+_IS_TRACING = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
+_HAS_STORAGE = getattr(torch._C, "_has_storage", lambda x: torch.func.debug_unwrap(x) is x)
 
 
 def transformed() -> bool:
@@ -22,6 +26,23 @@ def transformed() -> bool:
     # `grad` and `jvp` wrap every new tensor. `vmap` does not, and goes unseen here.
     fresh = torch.empty((), device="cpu")
     return torch.func.debug_unwrap(fresh) is not fresh
+
+
+def traced_by_mode() -> bool:
+    """Whether a dispatch mode, such as fake tensors, or `torch.jit.trace` sees each operation."""
+    return _COUNT_MODES() > 0 or _IS_TRACING()
+
+
+def has_memory(x: Tensor) -> bool:
+    """Whether x's numbers are at its address. A wrapper's, or a lazy negation's, are not."""
+    return _HAS_STORAGE(x) and not x.is_neg()
+
+
+def has_tangent(tensors: tuple[Tensor | None, ...]) -> bool:
+    """Whether forward-mode AD follows one of these tensors."""
+    if getattr(forward_ad, "_current_level", 0) < 0:
+        return False
+    return any(x is not None and forward_ad.unpack_dual(x).tangent is not None for x in tensors)
 
 
 def version(x: Tensor) -> int:

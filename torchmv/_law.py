@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import cloud, fits, real, widened
-from torchmv._device import by_axis, full_precision, matmul, peak
-from torchmv._fusion import stored, total
+from torchmv._device import full_precision, matmul, peak
+from torchmv._operators.bounds import bounds
 from torchmv._scope import running
 from torchmv._shard import Shard
 
@@ -60,12 +60,12 @@ class Law:
         axis = self.particles.ndim - 2
         values = widened(self._apply(f)).movedim(axis, -1)
         if self.weights is None:
-            return stored(self._shard.sum(total(values)).unsqueeze(axis) / self._shard.total)
+            return self._shard.sum(values.sum(-1)).unsqueeze(axis) / self._shard.total
         batch = self.weights.shape[:-1]
         weights = self.weights.reshape(*batch, *[1] * (values.ndim - axis - 1), -1)
         if self._padded:
             values = torch.where(weights > 0, values, 0)
-        return self._shard.sum(total(values * weights)).unsqueeze(axis)
+        return self._shard.sum((values * weights).sum(-1)).unsqueeze(axis)
 
     def map(self, f: Callable[[Tensor], Tensor]) -> "Law":
         """The law of f(Y), for f from (*batch, N, d) to (*batch, N, e)."""
@@ -285,8 +285,7 @@ def count_of(law: Law) -> int:
 
 def bounds_of(law: Law) -> tuple[Tensor, Tensor]:
     """The corners of the smallest box round each system, each (*batch, 1, d)."""
-    x, shard = by_axis(filled(law).particles.detach()), shard_of(law)
-    low, high = x.amin(-1).unsqueeze(-2), x.amax(-1).unsqueeze(-2)
+    (low, high), shard = bounds(filled(law).particles).chunk(2, -2), shard_of(law)
     if shard.group is None:
         return low, high
     low, high = shard.max(torch.stack([-low, high]))

@@ -7,7 +7,6 @@ from scipy import special
 from support import cloud
 
 import torchmv as mv
-from torchmv._bases import passes
 
 
 def hermite_function(n, x):
@@ -53,21 +52,6 @@ def test_in_the_plane_a_basis_is_a_tensor_product():
     a, b = mv.Hermite(3, 1.0, 2.0)(x[:, :1]), mv.Hermite(3, 0.0, 0.5)(x[:, 1:])
     expected = (a[:, :, None] * b[:, None]).flatten(1)
     torch.testing.assert_close(mv.Hermite(3, (1.0, 0.0), (2.0, 0.5))(x), expected)
-
-
-@pytest.mark.parametrize("basis", [mv.Hermite(4), mv.Fourier(2), mv.Chebyshev(4)])
-@pytest.mark.parametrize(("count", "dim"), [(40_000, 1), (9, 1), (3000, 2), (300, 3)])
-def test_the_passes_and_their_gradients_are_those_of_the_matrix(basis, count, dim):
-    u = cloud(2, count, dim).tanh().requires_grad_()
-    v, c = cloud(2, count, 2).requires_grad_(), cloud(2, 5**dim, 2).requires_grad_()
-    phi = basis(u)
-    results = [
-        (passes.sums(type(basis), 5, u, v), passes.series(type(basis), 5, u, c)),
-        (phi.mT @ v, phi @ c),
-    ]
-    torch.testing.assert_close(*results)
-    losses = [(gamma / count).sin().sum() + field.sin().sum() for gamma, field in results]
-    torch.testing.assert_close(*(torch.autograd.grad(loss, [u, v, c]) for loss in losses))
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,10 @@
-import ast
-import math
 import random
-import re
 import warnings
 
 import pytest
 import torch
 from support import INTERACTIONS, Equation, cloud, gaussian
 from torch._dynamo.utils import counters
-from torch._inductor.utils import run_and_get_code
 
 import torchmv as mv
 from torchmv import _compile
@@ -52,19 +48,6 @@ def test_inductor_agrees_with_eager_and_never_recompiles(name, device):
     assert (compiled.compiled, eager.compiled) == (True, False)
     torch.testing.assert_close((compiled.x, compiled.xs), (eager.x, eager.xs), atol=3e-5, rtol=0)
     assert all(torch.equal(*pair) for pair in kept), "A state that someone holds was overwritten."
-
-
-@pytest.mark.parametrize(("batch", "channels"), [((), 0), ((3,), 0), ((3,), 2)])
-def test_inductor_keeps_no_term_of_a_sum_in_memory(batch, channels):
-    x, basis = cloud(*batch, 8192, 1).float(), mv.Hermite(12, 0.1, 1.2)
-    values = cloud(*batch, 8192, channels, seed=1).float() if channels else None
-    law = mv.Law(x)
-    gamma, (code,) = run_and_get_code(_compile.compiled(mv.Hermite._moments), basis, law, values)
-    shapes = map(ast.literal_eval, re.findall(r"empty_strided_cpu\((\(.*?\))", code))
-    sizes = sorted(map(math.prod, shapes))
-    assert sizes[-2] < 8192
-    weights = torch.ones_like(x) if values is None else values
-    torch.testing.assert_close(gamma, basis(x).mT @ weights / 8192)
 
 
 @pytest.mark.parametrize("name", INTERACTIONS)

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchmv._arguments import function
-from torchmv._bases import Basis
-from torchmv._bases.passes import UNROLLED
+from torchmv._bases import Basis, products_of, size_of
 from torchmv._density import require_room
 from torchmv._device import by_rows, tile
 from torchmv._interactions.approximation import EXAMPLE, Measured
 from torchmv._methods.method import TRACED, Formula
 from torchmv._methods.pairs import Kernel, checked, contract
 from torchmv._methods.query import Query, worst
+from torchmv._operators.basis import UNROLLED
 
 
 class Expansion(Measured):
@@ -44,10 +44,10 @@ class Expansion(Measured):
     def _method(self, query: Query) -> Formula:
         dim = query.x.shape[-1]
         require_room(self.basis, dim)
-        return on_basis(query, self.basis, self._expand, self.basis._size**dim)
+        return on_basis(query, self.basis, self._expand, size_of(self.basis) ** dim)
 
     def _expand(self, query: Query) -> Tensor:
-        gamma, x = self.basis._moments(query.law, query.values), query.x
+        gamma, x = moments_of(self.basis, query), query.x
         count = gamma.shape[-2]
 
         def part(rows: slice) -> Tensor:
@@ -61,9 +61,14 @@ class Expansion(Measured):
         return by_rows(part, x.shape[-2], rows, x.ndim - 2)
 
 
+def moments_of(basis: Basis, query: Query) -> Tensor:
+    """γ_k = E[φ_k(Y) v], of shape (*batch, K, V)."""
+    return products_of(basis, query.x.shape[-1]).moments(query.law, query.values)
+
+
 def fixed(basis: Basis) -> Basis:
     """Return `basis`, which must be one, with an order."""
-    if not isinstance(basis, Basis) or not basis._size:
+    if not isinstance(basis, Basis) or not size_of(basis):
         raise TypeError(f"basis must be a basis such as mv.Hermite(20), got {basis!r}.")
     return basis
 
@@ -80,5 +85,5 @@ def on_basis(query: Query, basis: Basis, apply: Callable[[Query], Tensor], width
 
     points = max(query.x.shape[:-1].numel(), query.y.shape[:-1].numel())
     return Formula(
-        apply, basis._size <= UNROLLED and (width <= 8 or points * width <= TRACED), remedy
+        apply, size_of(basis) <= UNROLLED and (width <= 8 or points * width <= TRACED), remedy
     )

@@ -5,7 +5,7 @@ import functools
 from torch import Tensor
 
 from torchmv._arguments import function
-from torchmv._bases import Basis
+from torchmv._bases import Basis, family_of, products_of, size_of
 from torchmv._density import require_room
 from torchmv._device import constant
 from torchmv._interactions import expansion
@@ -19,6 +19,7 @@ from torchmv._methods.chebyshev import Interpolation
 from torchmv._methods.method import Formula
 from torchmv._methods.pairs import Kernel
 from torchmv._methods.query import Query
+from torchmv._operators.families import Family
 
 Rule = tuple[tuple[float, ...], tuple[float, ...]]
 
@@ -45,9 +46,9 @@ class Projected(Measured):
         self.basis = None if basis is None else expansion.fixed(basis)
         if basis is not None:
             # Nodes an axis in 1, 2 and more dimensions, where each one costs more.
-            size = basis._size
+            size = size_of(basis)
             nodes = max(2 * size, 64), max(size + 8, 16), size + 4
-            self._rules = [_rule(type(basis), count) for count in nodes]
+            self._rules = [_rule(family_of(basis), count) for count in nodes]
 
     def _method(self, query: Query) -> Interpolation | Formula:
         if self.basis is None:
@@ -62,9 +63,10 @@ class Projected(Measured):
         assert self.basis is not None
         # Σ_k α_k(x) γ_k = Σ_q k(x, y_q) · w_q Σ_k φ_k(y_q) γ_k
         x, (line, weights) = query.x, self._quadrature(query)
-        nodes, volumes = self.basis._grid(constant(line, x), constant(weights, x), x.shape[-1])
+        products = products_of(self.basis, x.shape[-1])
+        nodes, volumes = products.grid(constant(line, x), constant(weights, x))
         nodes = nodes.expand(*x.shape[:-2], -1, -1)
-        masses = self.basis._series(self.basis._moments(query.law, query.values), nodes)
+        masses = products.series(products.moments(query.law, query.values), nodes)
         return query.sums(x, nodes, masses * volumes[:, None])
 
     def _quadrature(self, query: Query) -> Rule:
@@ -72,6 +74,6 @@ class Projected(Measured):
 
 
 @functools.cache
-def _rule(family: type[Basis], count: int) -> Rule:
-    nodes, weights = family._gauss(count)
+def _rule(family: Family, count: int) -> Rule:
+    nodes, weights = family.gauss(count)
     return tuple(nodes.tolist()), tuple(weights.tolist())

@@ -13,7 +13,8 @@ from torchmv._interactions.interaction import Interaction, refuse_ranks
 from torchmv._methods.method import TRACED, Formula
 from torchmv._methods.pairs import Kernel, on_views, product_shape, widen
 from torchmv._methods.query import Query
-from torchmv._random import Stream, derive, fresh_seed, keys, threefry, uniform
+from torchmv._operators.noise import threefry, uniform
+from torchmv._random import Stream, derive, fresh_seed, keys
 
 
 class RandomBatch(Interaction):

@@ -6,14 +6,15 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmv._bases import Chebyshev
-from torchmv._bases.passes import along, matrix, series, standard, summary
+from torchmv._bases.products import moments
 from torchmv._device import constant
 from torchmv._law import Law
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width, product
 from torchmv._methods.pairs import contract, evaluate, flat, mean_square
 from torchmv._methods.query import Query
 from torchmv._methods.relative import relative, units
+from torchmv._operators.basis import along, series, standard
+from torchmv._operators.families import CHEBYSHEV
 
 # Odd, so that a symmetric field's last term is not one that vanishes.
 _SIZES = (9, 11, 13, 15, 17, 19, 21, 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
@@ -31,22 +32,22 @@ class _Frame:
         # Far from the origin, the outer nodes must still round to different numbers.
         grain = centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
         half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, narrowing)) / 2
-        self.frame = centre, half
+        self.frame = torch.cat([centre, half], -2)
         self._rules: dict[int, tuple[Tensor, Tensor]] = {}
 
     def rule(self, size: int) -> tuple[Tensor, Tensor]:
         """The nodes (*batch, size**d, d), and for each axis the map from moments to masses."""
         if size not in self._rules:
             roots = tuple(math.sin(math.pi * ((i + 0.5) / size - 0.5)) for i in range(size))
-            lines = torch.addcmul(*self.frame, constant(roots, self.frame[0])[:, None])
+            lines = torch.addcmul(*self.frame.chunk(2, -2), constant(roots, self.frame)[:, None])
             # Interpolating on the nodes as they were rounded keeps a far cloud accurate.
-            values = matrix(Chebyshev, size, standard(lines, self.frame))
+            values = CHEBYSHEV.matrix(standard(lines, self.frame), size)
             inverse = torch.linalg.inv_ex(values).inverse
             self._rules[size] = product(lines), inverse
         return self._rules[size]
 
     def moments(self, law: Law, values: Tensor | None, size: int) -> Tensor:
-        return summary(Chebyshev, size, law, values, self.frame)
+        return moments(CHEBYSHEV, size, law, self.frame, values)
 
     def masses(self, gamma: Tensor, size: int) -> Tensor:
         """Masses at the nodes that have the moments γ."""
@@ -143,4 +144,4 @@ class _Fit(Fit):
         self._coefficients = nodal
 
     def _gather(self, x: Tensor) -> Tensor:
-        return series(Chebyshev, self.plan["size"], x, self._coefficients, self._target.frame)
+        return series(CHEBYSHEV, self.plan["size"], x, self._target.frame, self._coefficients)

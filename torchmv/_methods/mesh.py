@@ -7,13 +7,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmv._bases.passes import outer
 from torchmv._device import by_axis, by_rows, constant, pieces, tile
 from torchmv._law import Law, bounds_of, shard_of
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, product
 from torchmv._methods.pairs import evaluate, flat, product_shape, widen
 from torchmv._methods.query import Query
 from torchmv._methods.relative import relative, units
+from torchmv._operators.basis import outer
 
 _SIZES = tuple(base << power for power in range(2, 20) for base in (4, 5, 6))
 # The most points in the transform of one system, and of a whole batch.

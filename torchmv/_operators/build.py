@@ -25,7 +25,7 @@ from torchmv._errors import warn
 SOURCES = Path(__file__).parent
 # Not -ffast-math: NaN and infinity must come through, and sums must keep their order.
 FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-exceptions")
-FLAGS += ("-fno-rtti", "-fvisibility=hidden", "-fPIC", "-pthread", "-Wno-psabi")
+FLAGS += ("-fno-rtti", "-fvisibility=hidden", "-fPIC", "-pthread", "-ftree-vectorize", "-Wno-psabi")
 # The ways to ask for this CPU's instructions, in the order in which they are tried.
 _TARGETS = (["-march=native"], ["-mcpu=native"], [])
 _TIMEOUT = 300
@@ -151,6 +151,8 @@ def _compiler(named: str, extra: str) -> tuple[list[str], list[str]]:
             command = [*program, *FLAGS, *target, *flags]
             try:
                 macros = _run([*command, "-x", "c++", "-dM", "-E", os.devnull])
+                if "__AVX512F__" in macros:  # Compilers otherwise split wide vectors in two.
+                    command.append("-mprefer-vector-width=512")
                 return command, sorted(macros.splitlines())
             except BuildError as error:
                 failure = error

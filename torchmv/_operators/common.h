@@ -8,9 +8,12 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #define INLINE inline __attribute__((always_inline))
+// Follows the parameters of a lambda, with the same effect.
+#define INLINED __attribute__((always_inline))
 // Precedes a short loop of fixed length over vectors, which can then stay in registers.
 #define UNROLL _Pragma("GCC unroll 16")
 
@@ -41,8 +44,8 @@ template <class T, int N = LANES> using Vector = typename VectorOf<T, N>::type;
 using Reals = Vector<real>;
 using Mask = decltype(Reals{} < Reals{});
 
-template <class T> INLINE T min(T a, T b) { return b < a ? b : a; }
-template <class T> INLINE T max(T a, T b) { return a < b ? b : a; }
+template <class T> constexpr T min(T a, T b) { return b < a ? b : a; }
+template <class T> constexpr T max(T a, T b) { return a < b ? b : a; }
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
 // A vector with x in each lane.
@@ -83,6 +86,23 @@ template <class T> struct Buffer {
     ~Buffer() { free(data); }
     T &operator[](int64_t i) const { return data[i]; }
 };
+
+// A large result is new memory from the system in each step, and to fault it in by small pages
+// takes longer than to compute it. Call this before the first write.
+inline void prefer_huge_pages([[maybe_unused]] real *data, [[maybe_unused]] int64_t count) {
+#ifdef MADV_HUGEPAGE
+    constexpr uintptr_t page = 2 << 20;
+    uintptr_t first = (uintptr_t(data) + page - 1) & -page, last = uintptr_t(data + count) & -page;
+    if (count * sizeof(real) >= 16 * page)
+        madvise(reinterpret_cast<void *>(first), last - first, MADV_HUGEPAGE);
+#endif
+}
+
+// A multiple of `least` items, for tasks that write results. Long ones keep threads on different
+// pages, and some hundreds of them still share out evenly.
+constexpr int64_t task_length(int64_t count, int64_t least) {
+    return max<int64_t>(1, count / (128 * least)) * least;
+}
 
 namespace threads {
 

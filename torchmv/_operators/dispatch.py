@@ -20,14 +20,14 @@ from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from torchmv._device import transformed
+from torchmv._internals import has_memory, has_tangent, traced_by_mode, transformed
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_DTYPES = (torch.float32, torch.float64, torch.int32, torch.int64, torch.bool)
+_PLAIN = (Tensor, torch.nn.Parameter)
+_DTYPES = (torch.float32, torch.int32, torch.float64, torch.int64, torch.bool)
 _REGISTRY = torch.library.Library("torchmv", "FRAGMENT")
 
 
@@ -43,24 +43,28 @@ def eligible(*tensors: Tensor | None) -> bool:
         return not torch.compiler.is_exporting() and all(
             x is None or (x.device.type == "cpu" and x.dtype in _DTYPES) for x in tensors
         )
-    if torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
+    if traced_by_mode():
         return False
-    dual = forward_ad._current_level >= 0
     for x in tensors:
-        if x is None:
-            continue
-        if type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu or x.dtype not in _DTYPES:
+        if x is not None and not (
+            type(x) in _PLAIN and x.is_cpu and x.dtype in _DTYPES and has_memory(x)
+        ):
             return False
-        if not torch._C._has_storage(x) or x.is_neg():
-            return False
-        if dual and forward_ad.unpack_dual(x).tangent is not None:
-            return False
-    return True
+    return not has_tangent(tensors)
+
+
+def reverse_only(*tensors: Tensor | None) -> bool:
+    """Whether a `torch.autograd.Function` with only a backward pass may take these tensors."""
+    return not transformed() and (torch.compiler.is_compiling() or not has_tangent(tensors))
 
 
 def recorded(*tensors: Tensor | None) -> bool:
     """Whether autograd records an operation on these tensors."""
-    return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
+    if torch.is_grad_enabled():
+        for x in tensors:
+            if x is not None and x.requires_grad:
+                return True
+    return False
 
 
 def opaque(fake: Callable[..., object]) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -74,7 +78,7 @@ def opaque(fake: Callable[..., object]) -> Callable[[Callable[P, R]], Callable[P
     def register(function: Callable[P, R]) -> Callable[P, R]:
         name = f"{function.__module__.rpartition('.')[2]}_{function.__name__.lstrip('_')}"
         _REGISTRY.define(name + torch.library.infer_schema(function, mutates_args=()))
-        _REGISTRY.impl(name, function, "CPU")
+        _REGISTRY.impl(name, function, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchmv::{name}", fake, lib=_REGISTRY)
         custom = getattr(torch.ops.torchmv, name).default
 

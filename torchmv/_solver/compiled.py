@@ -23,7 +23,7 @@ from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
 from torchmv._solver.control import next_check
 from torchmv._solver.inputs import Times
-from torchmv._solver.noise import Increment, Wiener
+from torchmv._solver.noise import Increment, Seeded, Wiener
 from torchmv._solver.problem import Equation, Problem
 from torchmv._solver.step_size import Motion, is_sampled
 from torchmv._solver.stepper import Stepper, Trace, advance, following, motion_of
@@ -126,7 +126,7 @@ def _step(
 
     def increment(wiener: Wiener, source: Tensor) -> Increment:
         given = source.is_floating_point()
-        return Increment(lambda: source if given else wiener.draw(source, times.h))
+        return Increment(lambda: source) if given else Seeded(wiener, source, times.h)
 
     increments = increment(wieners[0], sources[0]), increment(wieners[1], sources[1])
     outcome = advance(equation, times, x, increments)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchmv._compile import exporting, refuse_export
 from torchmv._device import tile
+from torchmv._operators.noise import has_twin
 from torchmv._random import Stream, keys
-from torchmv._solver.noise import Increment
+from torchmv._solver.noise import Increment, Seeded
 from torchmv._solver.problem import Problem
 
 # The times and keys of this many steps go to the device at once.
@@ -43,8 +44,10 @@ class Inputs:
         self._first = -_CHUNK
         # An export would keep one draw of a seed that should be new in each call.
         self._frozen = problem.noise.fresh and exporting()
-        # For a small cloud the cost is in calling the operations, so one draw serves many steps.
-        room = 2 * tile(problem.equation.law.particles)
+        x = problem.equation.law.particles
+        self._native = not self._frozen and has_twin(x)
+        # In torch a small draw costs as much as a large one, so one draw serves many steps.
+        room = 2 * tile(x)
         self._many = [room // math.prod(wiener.shape) for wiener in self.wieners]
         self._drawn: list[dict[int, Tensor]] = [{}, {}]
 
@@ -58,7 +61,13 @@ class Inputs:
         return tuple(key if given is None else given[step] for key, given in pairs)
 
     def increments(self, step: int) -> tuple[Increment, Increment]:
-        return Increment(partial(self._draw, 0, step)), Increment(partial(self._draw, 1, step))
+        return self._increment(0, step), self._increment(1, step)
+
+    def _increment(self, kind: int, step: int) -> Increment:
+        if self._native and self.problem.given[kind] is None:
+            row = self.at(step)
+            return Seeded(self.wieners[kind], row.keys[kind], row.times.h)
+        return Increment(partial(self._draw, kind, step))
 
     def _index(self, step: int) -> int:
         if not 0 <= step - self._first < _CHUNK:

@@ -1,6 +1,5 @@
 """Wiener increments, as a pure function of seed, step, system, particle and component."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmv import _random
+from torchmv._operators import noise
 from torchmv._random import Stream
 
 
@@ -26,9 +26,7 @@ class Wiener:
 
     def draw(self, keys: Tensor, h: Tensor) -> Tensor:
         """Increments (..., *batch, count, width) over times h (...), for keys (..., width, 2)."""
-        scale = h.sqrt()[..., None].expand(keys.shape[:-1])
-        draws = _random.normal(keys, math.prod(self.batch), self.offset, self.count, scale)
-        return draws.movedim(-3, -1).reshape(*h.shape, *self.shape)
+        return noise.increments(keys, h, self.batch, self.offset, self.count)
 
 
 class Increment:
@@ -47,6 +45,19 @@ class Increment:
         """start + velocity h + b ΔW, for diagonal noise."""
         y = torch.addcmul(start, velocity, h)
         return torch.addcmul(y, b, self()) if isinstance(b, Tensor) else y.add(self(), alpha=b)
+
+
+class Seeded(Increment):
+    """An increment over the time h that comes from keys, and so need never be stored."""
+
+    def __init__(self, wiener: Wiener, keys: Tensor, h: Tensor) -> None:
+        super().__init__(lambda: wiener.draw(keys, h))
+        self._wiener, self._keys, self._h = wiener, keys, h
+
+    def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
+        if h is not self._h or start.shape != self._wiener.shape:
+            return super().add_to(start, velocity, h, b)
+        return noise.update(start, velocity, h, b, self._keys, self._wiener.offset)
 
 
 def bridged(

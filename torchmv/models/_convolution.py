@@ -6,8 +6,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchmv._bases import Hermite
-from torchmv._device import constant
+from torchmv._bases import Hermite, products_of
+from torchmv._device import constant, matmul
 from torchmv._interactions import expansion
 from torchmv._interactions.approximation import Measured
 from torchmv._law import Law
@@ -57,8 +57,9 @@ class _GaussianExpansion(Measured):
         return expansion.on_basis(query, self.basis, self._expand, 1)
 
     def _expand(self, query: Query) -> Tensor:
-        gamma = self.basis._moments(query.law, query.values)
-        return self._wide._series(constant(self._alpha, gamma) @ gamma, query.x)
+        gamma = expansion.moments_of(self.basis, query)
+        coefficients = matmul(constant(self._alpha, gamma), gamma)
+        return products_of(self._wide, query.x.shape[-1]).series(coefficients, query.x)
 
 
 @cache

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import finite
-from torchmv._bases.fourier import harmonics
 from torchmv._law import Law
+from torchmv._operators.families import harmonics
 from torchmv._sde import SDE, hold, like
 from torchmv.exact import KuramotoSolution
 from torchmv.models._parameters import Scalar, hold_scalar, numbers
