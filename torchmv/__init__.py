@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchmv._boundaries import Periodic, Reflecting
     from torchmv._density import Density, density, strong_error
     from torchmv._errors import AccuracyWarning, BlowUpError
+    from torchmv._estimate import Estimate, estimate
     from torchmv._files import read_cloud
     from torchmv._interactions import (
         Convolution,
@@ -41,6 +42,7 @@ __all__ = [
     "Convolution",
     "Density",
     "Direct",
+    "Estimate",
     "Expansion",
     "Fourier",
     "Hermite",
@@ -60,6 +62,7 @@ __all__ = [
     "Solution",
     "State",
     "density",
+    "estimate",
     "exact",
     "models",
     "read_cloud",
@@ -77,6 +80,7 @@ _HOMES = [
     "_boundaries",
     "_sde",
     "_solver",
+    "_estimate",
     "_monitoring",
     "_files",
 ]

@@ -105,6 +105,13 @@ def defines_common_noise(sde: SDE) -> bool:
     )
 
 
+def has_common_noise(sde: SDE) -> bool:
+    """Whether the model's common noise may be other than 0."""
+    if type(sde).common_diffusion is McKeanVlasov.common_diffusion:
+        return not isinstance(sde.common_diffusion_term, float) or sde.common_diffusion_term != 0
+    return defines_common_noise(sde)
+
+
 def _evaluate(term: Any, x: Tensor, law: Law, columns: int | None) -> Tensor | float:
     if not isinstance(term, Interaction):
         return like(term, x)

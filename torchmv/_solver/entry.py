@@ -19,6 +19,7 @@ from torchmv._solver.carry import Carry
 from torchmv._solver.compiled import CompiledStepper, repays
 from torchmv._solver.grid import Grid
 from torchmv._solver.loop import integrate
+from torchmv._solver.noise import Path
 from torchmv._solver.problem import (
     Equation,
     Integrand,
@@ -75,8 +76,8 @@ def solve(
     callbacks: Iterable[Callback] = (),
     recompute: bool = False,
     weights: Tensor | None = None,
-    increments: Tensor | None = None,
-    common_increments: Tensor | None = None,
+    increments: Tensor | Path | None = None,
+    common_increments: Tensor | Path | None = None,
     group: Any = None,
     context: object = None,
     integrand: Integrand | None = None,

@@ -60,6 +60,16 @@ class Seeded(Increment):
         return noise.update(start, velocity, h, b, self._keys, self._wiener.offset)
 
 
+class Path:
+    """Increments by step, like those that a user gives, but made when they are asked for."""
+
+    def __init__(self, increment: Callable[[int], Tensor]) -> None:
+        self._increment = increment
+
+    def __getitem__(self, step: int) -> Tensor:
+        return self._increment(step)
+
+
 def bridged(
     wiener: Wiener, keys: Tensor, whole: Increment, h: float, offsets: list[float]
 ) -> list[Increment]:

@@ -14,7 +14,7 @@ from torchmv._device import peak
 from torchmv._law import Law, filled, shard_of
 from torchmv._sde import SDE, defines_common_noise
 from torchmv._solver.grid import Grid
-from torchmv._solver.noise import Wiener
+from torchmv._solver.noise import Path, Wiener
 from torchmv._solver.schemes import SCHEMES, Scheme
 from torchmv._solver.seeding import Seeding
 
@@ -51,7 +51,7 @@ class Problem:
     t0: float
     check_step: bool
     start: int = 0
-    given: tuple[Tensor | None, Tensor | None] = (None, None)
+    given: tuple[Tensor | Path | None, Tensor | Path | None] = (None, None)
 
     @property
     def wieners(self) -> tuple[Wiener, Wiener]:
@@ -72,9 +72,9 @@ class Problem:
         )
         return replace(self, given=given)
 
-    def _increments(self, name: str, given: object, wiener: Wiener) -> Tensor | None:
-        if given is None:
-            return None
+    def _increments(self, name: str, given: object, wiener: Wiener) -> Tensor | Path | None:
+        if given is None or isinstance(given, Path):
+            return given
         shape = (self.grid.steps, *wiener.shape)
         if not isinstance(given, Tensor) or given.shape != shape:
             got = tuple(given.shape) if isinstance(given, Tensor) else type(given).__name__

@@ -1,0 +1,162 @@
+"""The error budget, against biases and deviations that are known in closed form."""
+
+import math
+
+import pytest
+import torch
+
+import torchmv as mv
+from torchmv._estimate.paths import OWN, as_drawn, doubled, halved
+from torchmv._solver.grid import Grid
+from torchmv._solver.inputs import Inputs
+from torchmv._solver.problem import Equation, Problem
+from torchmv._solver.schemes import SCHEMES
+from torchmv._solver.seeding import Seeding
+
+
+class Linear(mv.SDE):
+    """The mean grows at the rate `own + shared`, so the spread of one system hides its error."""
+
+    def __init__(self, own=-1.0, shared=0.0, sigma=1.0):
+        super().__init__()
+        self.own, self.shared, self.sigma = own, shared, sigma
+
+    def drift(self, t, x, law):
+        WORK.append(x.numel())
+        return self.own * x + self.shared * law.mean()
+
+    def diffusion(self, t, x, law):
+        return self.sigma
+
+
+WORK = []
+
+
+def points(count, value=0.0):
+    return torch.full((count, 1), value, dtype=torch.float64)
+
+
+def estimate(sde, x0, observable=mv.Law.mean, **settings):
+    return mv.estimate(sde, x0, observable, **{"t1": 1.0, "dt": 0.1, "seed": 0} | settings)
+
+
+def test_the_value_is_that_of_solve_and_all_have_its_shape():
+    x0, sde = torch.randn(2, 300, 3, generator=torch.Generator().manual_seed(0)), Linear()
+    weights = torch.rand(2, 300, generator=torch.Generator().manual_seed(1))
+    weights[0, 250:], x0[0, 250:] = 0, torch.nan
+    result = estimate(sde, x0, weights=weights, t0=0.5, t1=1.03)
+    x = mv.solve(sde, x0, t0=0.5, t1=1.03, dt=0.1, seed=0, weights=weights).x
+    assert torch.equal(result.value, mv.Law(x, weights).mean())
+    assert result.step_error.shape == result.sampling_error.shape == (2, 1, 3)
+    assert (result.sampling_error > 0).all()
+
+
+@pytest.mark.parametrize("scheme", ["euler", "heun"])
+def test_the_step_error_bounds_the_bias_closely(scheme, capsys):
+    result = estimate(Linear(sigma=1e-3), points(400, 10.0), scheme=scheme)
+    bias = abs(float(result.value) - 10 / math.e)
+    assert 1.05 * bias < float(result.step_error) < 1.4 * bias
+    assert "halve dt" in capsys.readouterr().out
+
+
+def later_a_wall_that_halves_the_order_is_allowed_for():
+    class Clamped(Linear):
+        def __init__(self):
+            super().__init__(own=0.0)
+            self.boundary = lambda t, x, law: x.clamp(min=0)
+
+    result = estimate(Clamped(), points(40_000), dt=0.05)
+    bias = math.sqrt(2 / math.pi) - float(result.value)
+    assert bias < float(result.step_error + 2 * result.sampling_error) < 2 * bias
+
+
+def test_the_sampling_error_is_that_between_systems():
+    sde, count = Linear(own=-4.0, shared=5.0), 1000
+    results = [estimate(sde, points(count), seed=seed, verbose=False) for seed in range(12)]
+    deviation = math.sqrt(0.1 * sum(1.1 ** (2 * k) for k in range(10)) / count)
+    stated = torch.stack([result.sampling_error for result in results]).mean()
+    assert float(stated) == pytest.approx(deviation, rel=0.15)
+    within = mv.solve(sde, points(count), t1=1.0, dt=0.1, seed=0).x.std() / math.sqrt(count)
+    assert within < deviation / 3
+    assert "raise N" in str(results[0])
+
+
+def test_common_noise_counts_unless_it_is_given():
+    def moments(law):
+        return torch.cat([law.mean().flatten(), law.covariance().flatten()])
+
+    model, x0 = mv.models.SystemicRisk(rho=0.6), points(3100)
+    result = estimate(model, x0, moments)
+    assert 0.4 < result.sampling_error[0] < 0.85  # It is ρ √t.
+    assert result.sampling_error[1] < 0.012  # The variance does not feel that noise.
+    given = torch.full((10, 1, 1), 0.1, dtype=torch.float64)
+    conditional = estimate(model, x0, moments, common_increments=given)
+    assert float(conditional.sampling_error[0]) == pytest.approx(0.8 / math.sqrt(3100), rel=0.4)
+    assert abs(conditional.value[0] - 0.6) < 3 * conditional.sampling_error[0]
+
+
+def test_it_takes_the_steps_of_at_most_five_solves():
+    WORK.clear()
+    estimate(Linear(), points(1000, 10.0))
+    assert 4 <= sum(WORK) / (10 * 1000) <= 5
+
+
+def test_the_error_of_a_loose_tol_is_measured():
+    def kernel(x, y):
+        return torch.sin(3 * (y - x))
+
+    def wave(law):
+        return law.mean(lambda y: torch.cos(3 * y))
+
+    x0 = torch.special.ndtri((torch.arange(6000.0).double() + 0.5) / 6000)[:, None]
+    field = mv.Projected(kernel, tol=0.2)
+    settings = {"t1": 0.02, "dt": 0.01}
+    result = estimate(mv.McKeanVlasov(field, 0.0), x0, wave, **settings)
+    tight = mv.McKeanVlasov(mv.Projected(kernel, tol=1e-8), 0.0)
+    miss = abs(result.value - wave(mv.Law(mv.solve(tight, x0, **settings).x)))
+    assert 0.5 * miss < result.interaction_error < 2 * miss
+    assert field.tol == 0.2
+
+
+def test_a_broken_symmetry_is_reported_and_whole_systems_measure_it():
+    model, x0 = mv.models.DesaiZwanzig(sigma=0.5), points(800)
+    with pytest.warns(mv.AccuracyWarning, match="split=False"):
+        estimate(model, x0, t1=12.0)
+    assert 0.7 < estimate(model, x0, t1=12.0, split=False).sampling_error < 1.2
+
+
+@pytest.mark.parametrize("t1", [1.0, 0.93, 0.97, 0.95, 0.04])
+def test_all_steps_see_one_brownian_path(t1):
+    law, grid, fine = mv.Law(points(20_000)), Grid.of(0, t1, 0.1), Grid.of(0, t1, 0.05)
+    equation = Equation(Linear(), SCHEMES["euler"], law, (), None)
+    inputs = Inputs(Problem(equation, grid, Seeding(3, 0.0), 0.0, True))
+    paths = as_drawn(inputs, OWN), halved(inputs, OWN, fine), doubled(inputs, OWN)
+    grids = grid, fine, Grid.of(0, t1, 0.2)
+    drawn = [
+        torch.cat([p[k] for k in range(g.steps)], 1) for p, g in zip(paths, grids, strict=True)
+    ]
+    torch.testing.assert_close(drawn[1].sum(1), drawn[0].sum(1))
+    torch.testing.assert_close(drawn[2].sum(1), drawn[0].sum(1))
+    lengths = torch.tensor([fine.length(k) for k in range(fine.steps)], dtype=torch.float64)
+    covariance = (drawn[1] / lengths.sqrt()).T.cov().reshape(fine.steps, -1)
+    assert (covariance - torch.eye(fine.steps)).abs().max() < 0.04
+
+
+@pytest.mark.parametrize(
+    ("observable", "error", "words"),
+    [
+        (3, TypeError, "observable"),
+        (lambda law: [law.mean()], TypeError, "torch.stack"),
+        (lambda law: law.mean() / 0, ValueError, "finite"),
+    ],
+)
+def test_a_bad_observable_is_refused(observable, error, words):
+    with pytest.raises(error, match=words):
+        estimate(Linear(), points(10), observable)
+
+
+def test_a_model_with_a_number_for_each_particle_is_told_what_to_do():
+    sde = Linear(own=-torch.linspace(0, 1, 800)[:, None])
+    with pytest.raises(RuntimeError, match="split=False"):
+        estimate(sde, points(800))
+    assert estimate(sde, points(800), split=False).sampling_error > 0
