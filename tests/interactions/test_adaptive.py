@@ -167,8 +167,9 @@ def test_a_solve_follows_a_cloud_that_spreads_and_contracts(method):
             return super().drift(t, x, law) + 8 * x * torch.cos(math.pi * t)
 
     sizes, x0, options = [], 0.2 * cloud(700, 1), {"t1": 1.2, "dt": 0.01, "seed": 0}
-    found = mv.solve(Breathing(METHODS[method](profile, tol=1e-6), 0.1), x0, **options)
+    tol = 1e-6 if method == "projected" else 1e-9  # The first grid must not be fine enough.
+    found = mv.solve(Breathing(METHODS[method](profile, tol=tol), 0.1), x0, **options)
     assert sizes[-1] < max(sizes) > sizes[10]
     exact = mv.solve(Breathing(mv.Direct(lambda x, y: swirl(2 * (x - y))), 0.1), x0, **options)
     assert mv.strong_error(found.x, exact.x) < 1e-4
-    assert found.error < 1e-6
+    assert found.error < tol

@@ -1,5 +1,6 @@
-"""Local cubic interpolation on an even grid, across which the FFT carries a convolution."""
+"""The particle-mesh method: B-splines on an even grid, across which the FFT convolves."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import ClassVar
@@ -7,19 +8,19 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis, by_rows, constant, pieces, tile
-from torchmv._law import Law, bounds_of, shard_of
-from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, product
-from torchmv._methods.pairs import evaluate, flat, product_shape, widen
+from torchmv._device import constant
+from torchmv._law import Law, bounds_of, masses_of, shard_of
+from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan
+from torchmv._methods.lattice import Lattice, margin
+from torchmv._methods.pairs import flat
 from torchmv._methods.query import Query
 from torchmv._methods.relative import relative, units
-from torchmv._operators.basis import outer
+from torchmv._operators.mesh import gather, spread
 
-_SIZES = tuple(base << power for power in range(2, 20) for base in (4, 5, 6))
+# Multiples of 4, so that a period can be halved twice.
+_SIZES = (16, 20, 24, 28, *(base << power for power in range(3, 20) for base in (4, 5, 6, 7)))
 # The most points in the transform of one system, and of a whole batch.
 _POINTS, _ALL_POINTS = 1 << 24, 1 << 25
-# A float32 cell that took more particles than this would lose digits.
-_CROWD = 512
 
 
 class Mesh(GridMethod):
@@ -40,15 +41,15 @@ class Mesh(GridMethod):
 
     def sizes(self, query: Query) -> list[int]:
         room = min(_POINTS, _ALL_POINTS // query.x.shape[:-2].numel())
-        return [s for s in _SIZES if s <= 20 or math.prod(_lengths(self.periods, s)) <= room]
+        return [size for size in _SIZES if size <= 20 or self._points(size) <= room]
 
     def node_cost(self, query: Query, size: int) -> float:
-        return 8 * math.prod(_lengths(self.periods, size))
+        return 8 * self._points(size)
 
     def next_size(self, size: int, excess: float, dim: int) -> float:
         # The error falls as the spacing to the power 4, or d + 1 across a kink. A near miss costs
         # more passes over the particles than a few nodes too many, so aim beyond the goal.
-        return size * min((1.5 * excess) ** (1 / (dim + 1)), 16 ** (1 / dim))
+        return size * min(math.pow(1.2 * excess, 1 / (dim + 1)), math.pow(16, 1 / dim))
 
     def remedy(self, query: Query) -> str:
         return (
@@ -57,6 +58,10 @@ class Mesh(GridMethod):
             "mv.RandomBatch."
         )
 
+    def _points(self, size: int) -> int:
+        """The points of the transform, in which an open axis is doubled."""
+        return math.prod(size if math.isfinite(period) else 2 * size for period in self.periods)
+
 
 class _Fit(Fit):
     def __init__(self, query: Query, plan: GridPlan, periods: tuple[float, ...]) -> None:
@@ -64,32 +69,68 @@ class _Fit(Fit):
         super().__init__(query, plan)
 
     def estimate(self, query: Query) -> float:
-        """Half the distance to the field from a grid twice as coarse."""
-        coarse = _Fit(query, self.plan | {"size": self.plan["size"] // 2}, self._periods)
-        axes, plain = query.x.ndim - 1, replace(query, values=None, value_shape=())
-        fields = torch.stack([flat(self(query), axes), flat(coarse(query), axes)])
-        unit, kernel_unit = units(query, fields.abs().amax(0))
-        gap = ((fields[0] - fields[1]) / unit).square().mean(-1) / 4
-        table = (flat(coarse._table(query), axes) / kernel_unit).square().mean(-1, keepdim=True)
-        masses = coarse._spread(plain, coarse._inner(query.law, coarse._boxes[1]))
-        coarse._keep(coarse._convolve(plain, table, masses))
-        squares = coarse._gather(coarse._inner(query.targets, coarse._boxes[0]).particles)
-        means = query.targets.mean(lambda _: torch.stack([gap, squares[..., 0]], -1))[..., 0, :]
+        """Richardson's estimate, from the fields of grids two and four times as coarse.
+
+        They are compared at this grid's nodes, weighted by the targets nearby. So the estimate
+        takes no pass over the particles, unless there are values or other targets.
+        """
+        fine, axis = self._lattice, query.x.ndim - 2
+        sources = self._sums if query.values is None else self._weights(query.law, target=False)
+        own = query.targets is query.law
+        targets = sources if own else self._weights(query.targets, target=True)
+        top = fine.origins[0] + fine.spacing * constant(tuple(fine.cells), fine.spacing)
+        x = fine.nodes(target=True, reach=0).clamp(fine.origins[0], top)
+
+        coarse, sums = fine.coarser(), fine.restrict(self._sums)
+        table, coarsest = coarse.table(query.kernel), coarse.coarser()
+        fields = (
+            self._gather(x),
+            self._field(query, coarse, table, sums, x),
+            self._field(query, coarsest, coarsest.table(query.kernel), coarse.restrict(sums), x),
+        )
+        unit, kernel_unit = units(query, torch.maximum(fields[0].abs(), fields[1].abs()))
+        near, far = (
+            (((a - b) / unit).square().mean(-1) * targets.flatten(axis)).sum(-1)
+            for a, b in itertools.pairwise(fields)
+        )
+        # Halving the spacing divides the error by 16 for a smooth profile, by 4 across a kink, and
+        # by 2 at a jump. A rate above 8 is not trusted: a kink may show only on the finest grid.
+        rate = (far / near).sqrt().nan_to_num(0, 0).clamp(2, 8)
+
+        table = coarse.channels(table)
+        squares = (table.flatten(axis + 1) / kernel_unit).square().mean(-2)
+        sources, targets = (coarse.to_nodes(fine.restrict(a)) for a in (sources, targets))
+        at_nodes = coarse.convolve(squares.unflatten(-1, table.shape[axis + 1 :]), sources, ())
+        size = (at_nodes.flatten(axis) * targets.flatten(axis)).sum(-1).abs()
         # On a point mass an odd profile is 0, so its size on the grid stands in.
         point = (self._boxes[1][0] == self._boxes[1][1]).flatten(-2).all(-1)
-        return relative(query, means[..., 0], means[..., 1].abs() + point * table.mean((-2, -1)))
+        # A narrow profile may be 0 at all the coarse nodes.
+        size = torch.maximum(size + point * squares.mean(-1), near)
+        return relative(query, near / (rate - 1).square(), size)
+
+    def _field(
+        self, query: Query, lattice: Lattice, table: Tensor, sums: Tensor, x: Tensor
+    ) -> Tensor:
+        """The field at x by another lattice, from its table and the sums over its B-splines."""
+        nodal = lattice.channels(lattice.convolve(table, lattice.to_nodes(sums), query.value_shape))
+        if self._extra is not None:
+            extra = flat(query.sums(lattice.nodes(target=True), *self._extra), x.ndim - 1)
+            nodal = nodal + extra.mT.unflatten(-1, lattice.shape())
+        return gather(lattice.grid(target=True), x, lattice.to_splines(nodal))
 
     def _place(self, query: Query, target: Box, source: Box) -> None:
-        size, periods = self.plan["size"], self._periods
-        self._wraps = [math.isfinite(period) for period in periods]
+        size, periodic = self.plan["size"], [math.isfinite(period) for period in self._periods]
+        # Quintic splines cost 1.5^d times as much a particle, which only a tight tolerance repays.
+        order = 6 if query.tol < 1e-5 and size >= 24 else 4
         width = torch.maximum(target[1] - target[0], source[1] - source[0])
-        # One node lies below the box, and two above, for the stencils at its ends.
-        self._spacing = width.clamp(min=self._floor(width)) / (size - 4)
-        self._origins = target[0], source[0]
-        if any(self._wraps):
-            lengths = constant(periods, width)
-            self._spacing = torch.where(lengths.isfinite(), lengths / size, self._spacing)
-            self._origins = target[0] * lengths.isinf(), source[0] * lengths.isinf()
+        spacing = width.clamp(min=self._floor(width)) / (size - margin(order))
+        origins = target[0], source[0]
+        if any(periodic):
+            periods = constant(self._periods, width)
+            spacing = torch.where(periods.isfinite(), periods / size, spacing)
+            origins = target[0] * periods.isinf(), source[0] * periods.isinf()
+        cells = [size if wraps else size - margin(order) for wraps in periodic]
+        self._lattice = Lattice(origins, spacing, cells, periodic, order)
 
     def _floor(self, like: Tensor) -> float:
         # Slopes are taken across one spacing.
@@ -104,105 +145,28 @@ class _Fit(Fit):
         return torch.where(wraps, lowest, low), torch.where(wraps, highest, high)
 
     def _nodes(self, target: bool) -> Tensor:
-        origin = self._origins[0 if target else 1]
-        steps = torch.arange(-1, self.plan["size"] - 1, dtype=origin.dtype, device=origin.device)
-        return product(origin + self._spacing * steps[:, None])
+        return self._lattice.nodes(target)
 
-    def _stencils(self, x: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
-        """The nodes round each point and their weights, both (*batch, 4**d, n)."""
-        size, taps = self.plan["size"], torch.arange(4, device=x.device)[:, None]
-        u = (by_axis(x) - origin.mT) / self._spacing.mT
-        cell = u.detach().floor()
-        s = u - cell
-        # Lagrange's cubics through −1, 0, 1 and 2.
-        near, far = s * (s - 1) / 6, (s + 1) * (s - 2) / 2
-        weights = torch.stack([near * (2 - s), far * (s - 1), -far * s, near * (s + 1)], -2)
-        index = None
-        for first, wraps in zip(cell.long().unbind(-2), self._wraps, strict=True):
-            first = first.unsqueeze(-2)
-            # The clamp only ever acts on what is not finite, whose weights are NaN.
-            line = (first + taps).remainder(size) if wraps else first.clamp(0, size - 4) + taps
-            if index is not None:
-                line = (index.unsqueeze(-2) * size + line.unsqueeze(-3)).flatten(-3, -2)
-            index = line
-        assert index is not None
-        return index, outer(weights.unbind(-3))
+    def _weights(self, law: Law, target: bool) -> Tensor:
+        """The sums of a law's weights over the B-splines, without its outliers."""
+        law = self._inner(law, self._boxes[0 if target else 1])
+        sums = spread(self._lattice.grid(target), law.particles, masses_of(law)[..., None])
+        return shard_of(law).sum(sums)
 
     def _spread(self, query: Query, law: Law) -> Tensor:
-        y, masses = law.particles, replace(query, law=law).masses()
-        *batch, count, dim = y.shape
-        cells, lanes = self.plan["size"] ** dim, math.prod(batch) * masses.shape[-1]
-        total = y.new_zeros(())
-        for rows in pieces(count, self._rows(y, lanes, cells)):
-            index, weights = self._stencils(y[..., rows, :], self._origins[1])
-            # The tile's particles take turns on copies of the grid, so that no cell is crowded.
-            taps, taken = index.shape[-2:]
-            copies = max(1, min(taken // _CROWD, 2 * taps * taken // cells))
-            index = index + torch.arange(taken, device=y.device) % copies * cells
-            parts = (weights.unsqueeze(-3) * masses[..., rows, :].mT.unsqueeze(-2)).flatten(-2)
-            grid = y.new_zeros(*batch, masses.shape[-1], copies * cells)
-            grid = grid.scatter_add(-1, index.flatten(-2).unsqueeze(-2).expand_as(parts), parts)
-            total = total + grid.unflatten(-1, (copies, cells)).sum(-2)
-        return shard_of(law).sum(total).mT
+        masses = replace(query, law=law).masses()
+        sums = spread(self._lattice.grid(target=False), law.particles, masses)
+        self._sums = shard_of(law).sum(sums)
+        return self._lattice.to_nodes(self._sums).flatten(masses.ndim - 1).mT
 
     def _transfer(self, query: Query, masses: Tensor) -> Tensor:
-        return self._convolve(query, self._table(query), masses)
-
-    def _table(self, query: Query) -> Tensor:
-        """The profile at all offsets between nodes, in the FFT's order: (*batch, L, *out)."""
-        lengths, spacing = _lengths(self._periods, self.plan["size"]), self._spacing
-        shift, origin = self._origins[0] - self._origins[1], torch.zeros_like(spacing)
-
-        def part(rows: slice) -> Tensor:
-            index = torch.arange(*rows.indices(math.prod(lengths)), device=spacing.device)
-            steps = []
-            for length in reversed(lengths):
-                steps.append((index + length // 2) % length - length // 2)
-                index = index // length
-            z = shift + spacing * torch.stack(steps[::-1]).mT.to(spacing.dtype)
-            return evaluate(query.kernel, z, origin).squeeze(z.ndim - 1)
-
-        rows = max(1024, 2 * tile(spacing) // spacing.shape[:-2].numel())
-        return by_rows(part, math.prod(lengths), rows, spacing.ndim - 2)
-
-    def _convolve(self, query: Query, table: Tensor, masses: Tensor) -> Tensor:
-        size, lengths, axis = (
-            self.plan["size"],
-            _lengths(self._periods, self.plan["size"]),
-            masses.ndim - 2,
-        )
-        dims = tuple(range(-len(lengths), 0))
-        rank = len(product_shape(table.shape[axis + 1 :], query.value_shape))
-        masses = masses.reshape(*masses.shape[:-1], *query.value_shape)
-
-        def spectrum(array: Tensor, shape: list[int]) -> Tensor:
-            grid = widen(array, axis + 1, rank).movedim(axis, -1).unflatten(-1, shape)
-            return torch.fft.rfftn(grid, lengths, dims)
-
-        both = spectrum(table, lengths) * spectrum(masses, [size] * len(lengths))
-        field = torch.fft.irfftn(both, lengths, dims)[..., *[slice(size)] * len(lengths)]
-        return field.flatten(dims[0]).movedim(-1, axis)
+        lattice, dim = self._lattice, len(self._periods)
+        on_grid = masses.mT.unflatten(-1, lattice.shape())
+        field = lattice.convolve(lattice.table(query.kernel), on_grid, query.value_shape)
+        return field.flatten(-dim).movedim(-1, masses.ndim - 2)
 
     def _keep(self, nodal: Tensor) -> None:
-        self._nodal = nodal.mT.contiguous()
+        self._coefficients = self._lattice.to_splines(nodal.mT.unflatten(-1, self._lattice.shape()))
 
     def _gather(self, x: Tensor) -> Tensor:
-        def part(rows: slice) -> Tensor:
-            index, weights = self._stencils(x[..., rows, :], self._origins[0])
-            places = index.flatten(-2).unsqueeze(-2).expand(*self._nodal.shape[:-1], -1)
-            near = self._nodal.gather(-1, places).unflatten(-1, index.shape[-2:])
-            return (near * weights.unsqueeze(-3)).sum(-2).mT
-
-        # The gradient of each tile is a whole grid.
-        grid = self._nodal.shape[-1] if self._nodal.requires_grad else 0
-        return by_rows(part, x.shape[-2], self._rows(x, self._nodal.shape[:-1].numel(), grid), -2)
-
-    @staticmethod
-    def _rows(x: Tensor, lanes: int, grid: int) -> int:
-        """Particles in a tile, which is at least as large as a grid that each tile copies."""
-        return max(_CROWD, max(4 * tile(x) // lanes, grid) // 4 ** x.shape[-1])
-
-
-def _lengths(periods: tuple[float, ...], size: int) -> list[int]:
-    """The transform's length on each axis. An open one is doubled, so that nothing wraps round."""
-    return [size if math.isfinite(period) else 2 * size for period in periods]
+        return gather(self._lattice.grid(target=True), x, self._coefficients)
