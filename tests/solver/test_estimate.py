@@ -7,6 +7,8 @@ import torch
 
 import torchmv as mv
 from torchmv._estimate.paths import OWN, as_drawn, doubled, halved
+from torchmv._interactions.approximation import Approximation
+from torchmv._methods.method import Method
 from torchmv._solver.grid import Grid
 from torchmv._solver.inputs import Inputs
 from torchmv._solver.problem import Equation, Problem
@@ -102,19 +104,18 @@ def test_it_takes_the_steps_of_at_most_five_solves():
 
 
 def test_the_error_of_a_loose_tol_is_measured():
-    def kernel(x, y):
-        return torch.sin(3 * (y - x))
+    class Sloppy(Method):
+        def plan(self, query):
+            return query.tol / 4
 
-    def wave(law):
-        return law.mean(lambda y: torch.cos(3 * y))
+        def apply(self, query, plan):
+            return torch.full_like(query.x, 1 + plan)
 
-    x0 = torch.special.ndtri((torch.arange(6000.0).double() + 0.5) / 6000)[:, None]
-    field = mv.Projected(kernel, tol=0.2)
-    settings = {"t1": 0.02, "dt": 0.01}
-    result = estimate(mv.McKeanVlasov(field, 0.0), x0, wave, **settings)
-    tight = mv.McKeanVlasov(mv.Projected(kernel, tol=1e-8), 0.0)
-    miss = abs(result.value - wave(mv.Law(mv.solve(tight, x0, **settings).x)))
-    assert 0.5 * miss < result.interaction_error < 2 * miss
+    field = Approximation(lambda x, y: torch.ones_like(x), Sloppy(), tol=0.2)
+    result = estimate(mv.McKeanVlasov(field, 0.01), points(800))
+    assert float(result.value) == pytest.approx(1.05, abs=2e-3)
+    assert float(result.interaction_error) == pytest.approx(0.05, rel=0.01)
+    assert "lower tol" in str(result)
     assert field.tol == 0.2
 
 

@@ -77,7 +77,7 @@ def step_error(experiment: Experiment, value: Tensor, noise: Tensor) -> Tensor:
 def interaction_error(
     experiment: Experiment, value: Tensor, field_error: float | None, others: Tensor
 ) -> Tensor:
-    """The change under a tenth of `tol`, unless the fields' error is far below the `others`.
+    """The error that a solve at a tenth of `tol` shows, unless it is far below the `others`.
 
     Without that solve, it is the fields' relative error times the value.
     """
@@ -89,7 +89,7 @@ def interaction_error(
     size = torch.maximum(value.abs(), others * math.sqrt(count))
     if (worst * size <= others / 10).all():
         return worst * value.abs()
-    return (value - experiment.with_tighter_fields(interactions)).abs()
+    return (value - experiment.with_tighter_fields(interactions)).abs() / 0.9
 
 
 def warn_of_a_gap(found: Sampling, value: Tensor, fields: Tensor) -> None:
