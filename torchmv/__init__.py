@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchmv._estimate import Estimate, estimate
     from torchmv._files import read_cloud
     from torchmv._interactions import (
+        Attention,
         Convolution,
         Direct,
         Expansion,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         RandomBatch,
         Rank,
         Separable,
+        mmd,
     )
     from torchmv._law import Law
     from torchmv._monitoring import Checkpoint, Monitor, Progress
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 __all__ = [
     "SDE",
     "AccuracyWarning",
+    "Attention",
     "BlowUpError",
     "Callback",
     "Chebyshev",
@@ -64,6 +67,7 @@ __all__ = [
     "density",
     "estimate",
     "exact",
+    "mmd",
     "models",
     "read_cloud",
     "solve",

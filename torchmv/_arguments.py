@@ -6,7 +6,9 @@ from numbers import Integral, Real
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from torchmv._device import peak
 
 # One number for all axes, or one for each.
 PerAxis = float | tuple[float, ...]
@@ -124,6 +126,19 @@ def real(name: str, x: Tensor) -> Tensor:
     if x.is_complex():
         raise TypeError(f"{name} must be real, got {x.dtype}. Split it with torch.view_as_real.")
     return x
+
+
+def hold(module: nn.Module, name: str, value: Any, label: str | None = None) -> None:
+    """Store a finite number, parameter or tensor so that `.to()` and `state_dict` see a tensor."""
+    if not isinstance(value, Tensor):
+        setattr(module, name, finite(label or name, value))
+    elif peak(~real(label or name, value).isfinite()):
+        raise ValueError(f"{label or name} must be finite, got {value}.")
+    elif isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        floating = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+        module.register_buffer(name, floating)
 
 
 def widened(x: Tensor) -> Tensor:

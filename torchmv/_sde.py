@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 
-from torchmv._arguments import finite, real
+from torchmv._arguments import hold
 from torchmv._boundaries import Boundary
-from torchmv._device import peak
 from torchmv._interactions.interaction import Interaction
 from torchmv._law import Law
 
@@ -120,19 +118,6 @@ def _evaluate(term: Any, x: Tensor, law: Law, columns: int | None) -> Tensor | f
     if field.ndim == x.ndim - 1:
         return field[..., None] if columns is None else field[..., None, None]
     return field
-
-
-def hold(module: nn.Module, name: str, value: Any, label: str | None = None) -> None:
-    """Store a finite number, parameter or tensor so that `.to()` and `state_dict` see a tensor."""
-    if not isinstance(value, Tensor):
-        setattr(module, name, finite(label or name, value))
-    elif peak(~real(label or name, value).isfinite()):
-        raise ValueError(f"{label or name} must be finite, got {value}.")
-    elif isinstance(value, nn.Parameter):
-        module.register_parameter(name, value)
-    else:
-        floating = value if value.is_floating_point() else value.to(torch.get_default_dtype())
-        module.register_buffer(name, floating)
 
 
 def like(value: Value, x: Tensor) -> Value:

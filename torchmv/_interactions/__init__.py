@@ -1,7 +1,9 @@
 """Ways to compute the field E[k(x, Y)]."""
 
+from torchmv._interactions.attention import Attention
 from torchmv._interactions.convolution import Convolution
 from torchmv._interactions.direct import Direct
+from torchmv._interactions.discrepancy import mmd
 from torchmv._interactions.expansion import Expansion
 from torchmv._interactions.neural import NeuralKernel
 from torchmv._interactions.projected import Projected
@@ -11,6 +13,7 @@ from torchmv._interactions.rank import Rank
 from torchmv._interactions.separable import Separable
 
 __all__ = [
+    "Attention",
     "Convolution",
     "Direct",
     "Expansion",
@@ -20,4 +23,5 @@ __all__ = [
     "RandomBatch",
     "Rank",
     "Separable",
+    "mmd",
 ]

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchmv._arguments import finite
+from torchmv._arguments import finite, hold
 from torchmv._law import Law
 from torchmv._operators.families import harmonics
-from torchmv._sde import SDE, hold, like
+from torchmv._sde import SDE, like
 from torchmv.exact import KuramotoSolution
 from torchmv.models._parameters import Scalar, hold_scalar, numbers
 

@@ -6,7 +6,8 @@ from numbers import Real
 import torch
 from torch import Tensor, nn
 
-from torchmv._sde import hold, like
+from torchmv._arguments import hold
+from torchmv._sde import like
 
 Scalar = float | Tensor
 
