@@ -18,6 +18,7 @@ from torchmv._methods.lowrank import LowRank, kernel_of, masses_by_system
 from torchmv._methods.method import Method
 from torchmv._methods.pairs import product_shape
 from torchmv._methods.query import Query, counts, worst
+from torchmv._methods.tree.method import Tree
 
 # Up to this dimension, grids and trees serve.
 LOW_DIMENSION = 3
@@ -71,6 +72,7 @@ _METHODS: dict[str, Method[Any]] = {
     "products": _Neighbours(),
     "low rank": (_LOW_RANK := LowRank()),
     "chebyshev": Interpolation(),
+    "tree": (_TREE := Tree()),
 }
 
 
@@ -115,8 +117,10 @@ class RadialSums(Method[RadialPlan]):
 
     def _cheaper(self, query: Query, plan: RadialPlan) -> RadialPlan:
         """This plan, unless the method that serves every profile costs less."""
-        general = _general(query)
-        return plan if self.cost(query, plan) <= self.cost(query, general) else general
+        general, cost = _general(query), self.cost(query, plan)
+        if general["method"] == "tree" and cost <= _TREE.least_cost(query):
+            return plan
+        return plan if cost <= self.cost(query, general) else general
 
 
 def _first(name: str, query: Query) -> RadialPlan:
@@ -126,7 +130,7 @@ def _first(name: str, query: Query) -> RadialPlan:
 def _general(query: Query) -> RadialPlan:
     """The first plan of the method that serves every profile."""
     if query.x.shape[-1] <= LOW_DIMENSION:
-        return _first("all pairs", query)
+        return _first("tree", query)
     return _first("all pairs" if distances.on_host(query.x) else "products", query)
 
 

@@ -1,0 +1,80 @@
+"""The pairs of blocks and the table that meet a plan's tolerance on given clouds."""
+
+import math
+from typing import NamedTuple, TypedDict
+
+import torch
+
+from torchmv._methods.profile import RadialKernel
+from torchmv._methods.tree.clouds import Clouds
+from torchmv._methods.tree.layout import Layout
+from torchmv._methods.tree.reach import reach_of
+from torchmv._methods.tree.sampling import Accuracy
+from torchmv._methods.tree.table import tabulate
+from torchmv._operators.tree_boxes import Reach, pair_boxes
+from torchmv._operators.tree_pairs import Table
+
+# Each kind of error, in units of the plan's tolerance. The errors of interpolation are estimated
+# at the nearest point of a box, and have either sign, so the field's error is far below them.
+_TABLE, _NEGLIGIBLE = 0.4, 0.05
+_RELATIVE = {1: 10.0, 2: 10.0, 3: 10.0}
+_ABSOLUTE = {1: 1.0, 2: 1.0, 3: 1.0}
+# The most pairs of blocks for each point, which keeps the memory O(N).
+_PAIRS_A_POINT = 4
+
+
+class TreePlan(TypedDict):
+    # The nodes on each axis of a grid, or 0 to sum all pairs.
+    order: int
+    # The most points in a leaf.
+    leaf: int
+    tol: float
+
+
+class Scheme(NamedTuple):
+    layout: Layout
+    table: Table
+
+
+def scheme_of(
+    kernel: RadialKernel, clouds: Clouds, plan: TreePlan, floor: float, trainable: bool = False
+) -> Scheme | None:
+    """The scheme, or None if leaves of this size would give too many pairs of blocks.
+
+    Args:
+        kernel: The kernel of distance.
+        clouds: The targets and the sources.
+        plan: The plan.
+        floor: An error is small if it is so beside this size of the field, or beside the kernel.
+        trainable: Whether the scheme must also serve the profile's derivatives by its parameters.
+    """
+    order, tol, like = plan["order"], plan["tol"], clouds.sources.points
+    d, points = len(like), like.shape[1] + clouds.targets.points.shape[1]
+    if order:
+        count = max(1, (like.shape[1] // clouds.systems // order**d).bit_length())
+        # A box with a small share of the mass may have a large error in the kernel.
+        absolute = [_ABSOLUTE[d] * tol * floor * 2**k for k in range(count)]
+        reach = reach_of(
+            kernel,
+            order,
+            clouds.span(min(order**d, plan["leaf"])),
+            Accuracy(_RELATIVE[d] * tol, floor),
+            torch.tensor(absolute, dtype=torch.float64, device="cpu"),
+            _NEGLIGIBLE * tol * floor,
+            like,
+        )
+        classes = clouds.classes(count)
+        if trainable:
+            # A profile may vanish where its derivative does not, like a network that starts at 0.
+            usual = 8 * tol ** (1 / order) * reach.edges.sqrt()
+            reach = Reach(reach.edges, reach.sides.minimum(usual), math.inf)
+    else:
+        reach = Reach(like.new_zeros(1), like.new_full((1, 1), -1), math.inf)
+        classes = torch.zeros_like(clouds.sources.counts)
+    most = _PAIRS_A_POINT * points + 2**16
+    trees = clouds.targets, clouds.sources
+    if (pairs := pair_boxes(*trees, clouds.systems, reach, classes, order**d, most)) is None:
+        return None
+    layout = Layout.of(*trees, pairs, max(order, 1))
+    span = layout.span(int(kernel.vector))
+    return Scheme(layout, tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), like))
