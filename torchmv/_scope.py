@@ -29,6 +29,7 @@ class Scope:
         key: The step's key for random partners. None if nothing may be drawn from the seed.
         choices: The plan of each adaptive call. A call that has none adds its first.
         validating: Whether each field is checked at once for finite values, on the host.
+        steps: The steps that a first plan will serve.
         operators: The calls that a compiled step hands back to Python, as custom operators.
         calls: The interaction and the arguments of each call so far, for the checks.
         shapes: The shape of each field that the compiler must not trace.
@@ -41,6 +42,7 @@ class Scope:
     key: Tensor | None
     choices: dict[str, "Choice"]
     validating: bool = False
+    steps: int = 1
     operators: Mapping[str, Callable[["Query"], Tensor]] = field(default_factory=dict)
     calls: dict[str, tuple["Interaction", "Query"]] = field(default_factory=dict)
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)

@@ -117,8 +117,8 @@ def test_a_small_part_of_a_large_cloud_outside_the_basis_is_caught(share):
 
 @pytest.mark.parametrize("order", [4, 10, 16])
 def test_the_reported_error_is_the_true_one(order):
-    y, interaction = cloud(6000, 1), mv.Projected(gaussian, mv.Hermite(order), check=False)
-    truth = true_error(interaction, gaussian, y, count=2000)
+    y, interaction = cloud(3000, 1), mv.Projected(gaussian, mv.Hermite(order), check=False)
+    truth = true_error(interaction, gaussian, y, count=3000)
     assert interaction.error(y, mv.Law(y)) == pytest.approx(truth, rel=0.3)
 
 

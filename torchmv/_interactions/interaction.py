@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,11 +13,14 @@ from torchmv._device import full_precision, warm_heap
 from torchmv._errors import AccuracyWarning, warn
 from torchmv._law import Law, bounds_of, is_padded, population_of, shard_of
 from torchmv._methods import controller
+from torchmv._methods.averaging import Averaging
+from torchmv._methods.budget import HORIZON
 from torchmv._methods.controller import Call
 from torchmv._methods.method import Formula, Method
-from torchmv._methods.pairs import Kernel, Shape
-from torchmv._methods.query import Measure, Query, operands
-from torchmv._methods.validation import mixed_pairs, require_finite
+from torchmv._methods.pairs import Kernel, Shape, flat
+from torchmv._methods.query import Measure, Query, operands, value_columns
+from torchmv._methods.relative import ratio_of
+from torchmv._methods.validation import mixed_pairs, negative_weights, require_finite
 from torchmv._scope import Scope, running
 
 
@@ -46,15 +50,30 @@ class Interaction(nn.Module, ABC):
     def average(self, x: Tensor, law: Law, values: Tensor) -> Tensor:
         """E[k(x, Y) v] / E[k(x, Y)] for a scalar kernel k ≥ 0, of shape (*batch, n, *v).
 
-        It is 0 where there is no mass nearby.
+        Both sums come from one pass. `tol` bounds the RMS error of the ratio, relative to the RMS
+        of the values. The result is 0 where there is no mass nearby, that is, where E[k(x, Y)] is
+        0 or about to underflow: below 1e-31 in float32, and 1e-292 in float64.
+
+        Args:
+            x: Points (*batch, n, d), which need not be the law's own.
+            law: The law of Y.
+            values: v for each of the law's particles, (*batch, N, *v).
+
+        Examples:
+            >>> y, v = torch.tensor([[0.0], [0.1], [9.0]]), torch.tensor([1.0, 3.0, 7.0])
+            >>> window = mv.Direct(lambda x, y: (x - y).abs() < 1)
+            >>> window.average(torch.tensor([[0.0], [5.0], [9.0]]), mv.Law(y), v)
+            tensor([2., 0., 7.])
         """
-        _, _, flat, shape = operands(x, law, values)
-        if flat is None:
+        if values is None:
             raise TypeError("average needs values, one for each of the law's particles; got None.")
-        both = self._field(x, law, torch.cat([flat, torch.ones_like(flat[..., :1])], -1), "ratio")
-        total, mass = both[..., :-1], both[..., -1:]
-        ratio = torch.where(mass > 0, total / torch.where(mass > 0, mass, 1), 0)
-        return ratio.reshape(*both.shape[:-1], *shape)
+        columns, shape = value_columns(values, law)
+        columns = torch.cat([columns, torch.ones_like(columns[..., :1])], -1)
+        # Two more axes keep a vector or matrix kernel apart from the columns, so that it shows.
+        both = self._field(x, law, columns[..., None, None], "ratio")
+        axes = max(x.ndim, law.particles.ndim) - 1
+        ratio = ratio_of(flat(both, axes), columns, shard_of(law))
+        return ratio.reshape((*both.shape[:axes], *shape))
 
     @torch.no_grad()
     def error(self, x: Tensor, law: Law, values: Tensor | None = None) -> float:
@@ -67,8 +86,7 @@ class Interaction(nn.Module, ABC):
             return 0.0
         call = self._call(self._query(*operands(x, law, values), self._measure))
         with full_precision(call.query.x):
-            field, verdict = controller.verified_field(call)
-            return controller.measure(call, verdict.choice, 256, field)
+            return controller.error_of(call, controller.verified_field(call)[0], 256)
 
     @abstractmethod
     def _method(self, query: Query) -> Method[Any] | Formula:
@@ -92,7 +110,10 @@ class Interaction(nn.Module, ABC):
         return Query(self._pair_kernel(), targets, law, values, shape, tol, measure)
 
     def _call(self, query: Query) -> Call:
-        return Call(type(self).__name__.lstrip("_"), self._method(query), query, self._checked())
+        method = self._method(query)
+        if query.measure == "ratio" and isinstance(method, Method):
+            method = Averaging(method)
+        return Call(self, method, query, self._checked())
 
     def _field(self, x: Tensor, law: Law, values: Tensor | None, measure: Measure) -> Tensor:
         if (scope := running.scope) is None:
@@ -112,10 +133,10 @@ class Interaction(nn.Module, ABC):
         warm_heap()
         with full_precision(query.x):
             field, verdict = controller.verified_field(call)
-            if fault := kernel_fault(self, query):
+            if fault := kernel_fault(self, query) or controller.complaint(call, verdict.finding):
                 warn(fault, AccuracyWarning)
-            elif verdict.error is not None and verdict.error > query.tol:
-                warn(controller.complaint(call, verdict.error), AccuracyWarning)
+            elif notice := controller.cost_notice(call, verdict.choice):
+                warn(notice)
             everyone = population_of(law)
             if x is not law.particles or not is_padded(everyone) or everyone.weights is None:
                 return field
@@ -138,6 +159,8 @@ def field_in_step(scope: Scope, name: str, call: Call) -> Tensor:
     traceable = isinstance(call.method, Formula) and call.method.traceable
     if torch.compiler.is_dynamo_compiling() and not traceable:
         raise RuntimeError(f"The model now calls {call.name}, which its first step did not.")
+    if name not in scope.choices and not traceable:
+        call = replace(call, steps=min(scope.steps, HORIZON))
     with full_precision(call.query.x):
         field, choice = controller.field(call, scope.choices.get(name))
     if choice is not None:
@@ -150,10 +173,12 @@ def field_in_step(scope: Scope, name: str, call: Call) -> Tensor:
 
 
 def kernel_fault(interaction: Interaction, query: Query) -> str | None:
-    """A warning if the interaction's kernel is not a function of single pairs."""
+    """A warning if the interaction's kernel is not a function of single pairs, or not a weight."""
     if query.kernel is _no_kernel or not getattr(interaction, "check", True):
         return None
-    return mixed_pairs(type(interaction).__name__, query, interaction.modules())
+    name, modules = type(interaction).__name__, list(interaction.modules())
+    fault = mixed_pairs(name, query, modules)
+    return fault or (negative_weights(name, query, modules) if query.measure == "ratio" else None)
 
 
 def refuse_ranks(interaction: Interaction, query: Query) -> None:

@@ -198,6 +198,9 @@ class GridMethod(Method[GridPlan]):
         wanted = self.next_size(plan["size"], min(error / goal_of(query), 1e30), query.x.shape[-1])
         return plan | {"size": min(larger, key=lambda size: abs(math.log(size / wanted)))}
 
+    def ignores_count(self, plan: GridPlan) -> bool:
+        return True
+
     def coarsen(self, query: Query, plan: GridPlan) -> GridPlan | None:
         smaller = [size for size in self.sizes(query) if size < plan["size"]]
         return plan | {"size": smaller[-1]} if smaller else None

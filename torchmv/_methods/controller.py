@@ -4,22 +4,24 @@ Apart from `field` on a plan that exists, all of this waits for the device.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypedDict
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmv._compile import refuse_export
-from torchmv._law import shard_of
-from torchmv._methods import probes
-from torchmv._methods.method import Formula, Method, beats_all_pairs
+from torchmv._methods.budget import Budget
+from torchmv._methods.method import Formula, Method
+from torchmv._methods.probes import Finding, Survey
 from torchmv._methods.query import Query, counts
 from torchmv._methods.relative import goal_of
 from torchmv._methods.validation import require_finite
 
 # So many pairs are summed, rather than miss the tolerance, even if a plan would cost less.
 _AFFORDABLE = 1 << 24
+# From so many values of the kernel on, all pairs and a plan get a notice of cheaper choices.
+_MANY_PAIRS, _DEAR = 1 << 26, 1 << 22
 # The most times that one decision refines a plan.
 _ROUNDS = 40
 
@@ -29,16 +31,25 @@ class Call:
     """One call of an interaction.
 
     Attributes:
-        name: The interaction's class, for messages.
+        module: The interaction.
         method: How the field is computed.
         query: The field that is asked for.
         checked: Whether it is compared with direct summation.
+        steps: The steps that a new plan will serve, which share the cost of finding it.
+        taken: The steps that will have been wasted if the present plan is rejected.
     """
 
-    name: str
+    module: nn.Module
     method: Method[Any] | Formula
     query: Query
     checked: bool
+    steps: int = 1
+    taken: int = 0
+
+    @property
+    def name(self) -> str:
+        """The interaction's class, for messages."""
+        return type(self.module).__name__.lstrip("_")
 
 
 class Choice(TypedDict):
@@ -56,9 +67,9 @@ class Verdict(NamedTuple):
     # The choice from here on. It is None for a formula.
     choice: Choice | None
     # None if the call is not checked.
-    error: float | None
-    # Whether the check took all the particles, and so should not come again soon.
-    thorough: bool = False
+    finding: Finding | None
+    # What the check cost, in values of the kernel for one system.
+    work: float = 0.0
 
 
 def field(call: Call, choice: Choice | None) -> tuple[Tensor, Choice | None]:
@@ -67,41 +78,54 @@ def field(call: Call, choice: Choice | None) -> tuple[Tensor, Choice | None]:
     if isinstance(method, Formula):
         return method.apply(query), None
     if choice is None:
-        choice = {"plan": _settled(call, method), "held": False}
+        choice = {"plan": _settled(call, _budget(call)), "held": False}
     plan = choice["plan"]
     return method.all_pairs(query) if plan is None else method.apply(query, plan), choice
 
 
 def verified_field(call: Call) -> tuple[Tensor, Verdict]:
     """The field of a call outside a solve, which no later check will see."""
-    result, choice = field(call, None)
+    choice, budget = None, None
+    if isinstance(call.method, Method):
+        budget = _budget(call)
+        choice = Choice(plan=_settled(call, budget), held=False)
+    result = field(call, choice)[0]
     require_finite(call.name, call.query, result, on_particles=not (choice and choice["plan"]))
     if math.isinf(call.query.tol):
         return result, Verdict(choice, None)
-    verdict = verify(call, choice, result)
+    verdict = verify(call, choice, result, budget=budget)
     return result if verdict.choice == choice else field(call, verdict.choice)[0], verdict
 
 
-def review(call: Call, choice: Choice, coarsen: bool) -> tuple[Choice, bool]:
-    """The choice for the steps to come, and whether this call's estimated error exceeds `tol`."""
+def review(call: Call, choice: Choice, coarsen: bool) -> tuple[Choice, float | None]:
+    """The choice for the steps to come, and the estimated error of the present one, if any."""
     method, query, plan = call.method, call.query, choice["plan"]
     assert isinstance(method, Method)
     coarsen, goal = coarsen and not choice["held"], goal_of(query)
     if plan is None:
-        return choice | {"plan": _settled(call, method) if coarsen else None}, False
-    if (error := method.estimate(query, plan)) is None:
-        return choice, False
-    if error > goal:
-        return choice | {"plan": _settled(call, method, plan)}, error > query.tol
+        # This search comes again and again, so it may spend only a few steps' worth.
+        again = _settled(call, Budget(query, 4, call.module)) if coarsen else None
+        return choice | {"plan": again}, None
+    if (present := method.estimate(query, plan)) is None:
+        return choice, None
+    if present > goal:
+        budget = _budget(call, plan if present > query.tol else None)
+        return choice | {"plan": _settled(call, budget, plan)}, present
+    error = present
     while coarsen and 0 < error < goal / 4 and (cheaper := method.coarsen(query, plan)) is not None:
         if (error := method.estimate(query, cheaper) or math.inf) < goal / 1.5:
             plan = cheaper
-    return choice | {"plan": plan}, False
+    return choice | {"plan": plan}, present
 
 
 @torch.no_grad()
 def verify(
-    call: Call, choice: Choice | None, result: Tensor | None = None, refine: bool = True
+    call: Call,
+    choice: Choice | None,
+    result: Tensor | None = None,
+    *,
+    refine: bool = True,
+    budget: Budget | None = None,
 ) -> Verdict:
     """Compare with direct summation, and refine a plan until they agree, if they ever do.
 
@@ -111,60 +135,119 @@ def verify(
     if not call.checked:
         return Verdict(choice, None)
     if choice is not None and choice["plan"] is None:
-        return Verdict(choice, 0.0)
-    count = min(32, max(4, 64 // query.x.shape[:-2].numel()))
-    large = max(shard_of(query.law).counts) > probes.THIN
-    if large and _thinning_pays(call, choice, count):
-        error = measure(call, choice, count, thinned=True)
-        if error <= query.tol:
-            return Verdict(choice, error)
+        return Verdict(choice, Finding(0.0))
+    survey, paid = _survey(call), 0.0
+    # No estimate watches a ratio between the checks of a solve, so it needs a margin from here.
+    bar = 0.5 if query.measure == "ratio" and call.steps > 1 else 1.0
     for _ in range(_ROUNDS):
-        error = measure(call, choice, count, result)
-        if error <= query.tol or not refine or choice is None or isinstance(method, Formula):
+        finding = _on_sample(call, choice, survey)
+        finding = finding or survey.of_field(field(call, choice)[0] if result is None else result)
+        if finding.excess <= bar or not refine or choice is None:
             break
-        plan = _finer(method, query, choice["plan"], error)
-        if plan == choice["plan"]:
+        assert isinstance(method, Method)
+        budget = budget or _budget(call, choice["plan"])
+        budget.left, paid = budget.left - (survey.work - paid), survey.work
+        plan = _finer(method, query, choice["plan"], finding.excess * query.tol, budget)
+        if plan == choice["plan"] or (plan is None and finding.excess <= 1):
             break
         choice, result = {"plan": plan, "held": True}, None
         if plan is None:
-            return Verdict(choice, 0.0, large)
-    return Verdict(choice, error, large)
+            return Verdict(choice, Finding(0.0), survey.work)
+    return Verdict(choice, finding, survey.work)
 
 
-def measure(
-    call: Call,
-    choice: Choice | None,
-    count: int,
-    result: Tensor | None = None,
-    thinned: bool = False,
-) -> float:
-    """The error under `choice` at `count` probes."""
-
-    def apply(query: Query) -> Tensor:
-        return field(Call(call.name, call.method, query, False), choice)[0]
-
-    return probes.measure(call.query, apply, count, thinned=thinned, field=result)
+def error_of(call: Call, result: Tensor, count: int) -> float:
+    """The error of the call's field, at `count` probes through the cloud and more in its clumps."""
+    return _survey(call).of_field(result, count).error
 
 
-def complaint(call: Call, error: float, when: str = "") -> str:
-    """The warning for a missed tolerance."""
-    return (
-        f"{call.name} has a measured error of {error:.2g}{when}, above tol={call.query.tol:g}. "
-        f"{call.method.remedy(call.query)} Pass check=False to accept it."
-    )
-
-
-def _settled(call: Call, method: Method[Any], plan: Any = None) -> Any:
-    """Refine a plan, by default the first, until its estimate meets the goal; None is all pairs."""
-    refuse_export(
-        f"the plan of {call.name}, which follows the cloud and is checked on the host",
-        "Export with mv.Direct or a fixed basis, or use torch.compile.",
-    )
-    query = call.query
-    goal, rounding = goal_of(query), 64 * torch.finfo(query.x.dtype).eps
-    plan = method.plan(query) if plan is None else plan
-    if not beats_all_pairs(method, query, plan):
+def complaint(call: Call, finding: Finding | None, when: str = "") -> str | None:
+    """The warning for a field that is not good enough."""
+    if finding is None or finding.excess <= 1:
         return None
+    tol, remedy = call.query.tol, call.method.remedy(call.query)
+    fault = f"has a measured error of {finding.error:.2g}{when}, above tol={tol:g}."
+    if finding.error <= tol:
+        fault = (
+            f"meets tol={tol:g}{when} only because a few huge values dominate the kernel's RMS. "
+            f"Its error is {finding.loss:.2g} times the typical size of the kernel, E|k|."
+        )
+    return f"{call.name} {fault} {remedy} Pass check=False to accept it."
+
+
+@torch.no_grad()
+def cost_notice(call: Call, choice: Choice | None) -> str | None:
+    """A notice if the choice is very dear, with the cheaper ones."""
+    method, query = call.method, call.query
+    if choice is None or isinstance(method, Formula) or not call.checked:
+        return None
+    (targets, sources), plan, looser = counts(query), choice["plan"], 10 * query.tol
+    choices = "mv.RandomBatch(kernel, size) if noise will do"
+    if query.measure != "local":
+        choices = f"mv.Radial if the kernel depends on the distance alone, and {choices}"
+    if plan is None:
+        if targets * sources < _MANY_PAIRS:
+            return None
+        return (
+            f"{call.name} sums all {targets:,} × {sources:,} pairs, since it found no cheaper way "
+            f"to tol={query.tol:g}. The field is exact but slow. Cheaper choices are a looser tol, "
+            f"{choices}. Pass check=False to silence this."
+        )
+    if (cost := method.cost(query, plan)) < _DEAR + 64 * (targets + sources):
+        return None
+    # The search at the looser tolerance stops when it has cost a third of one field.
+    trial = replace(call, query=replace(query, tol=looser))
+    budget = _budget(trial)
+    budget.left = cost / 3
+    cheaper = _settled(trial, budget)
+    if cheaper is None or method.estimate(trial.query, cheaper) is None:
+        return None
+    if (saving := cost / max(method.cost(query, cheaper), 1)) < 8:
+        return None
+    return (
+        f"{call.name} needs a very fine plan for tol={query.tol:g}, as a kernel with a jump, a "
+        f"kink or a narrow core does. tol={looser:g} may cost {saving:.0f} times less. Other "
+        f"choices are a smoother kernel, {choices}. Pass check=False to silence this."
+    )
+
+
+def _survey(call: Call) -> Survey:
+    method = call.method
+    return Survey(call.query, method.all_pairs if isinstance(method, Method) else Query.exact)
+
+
+def _on_sample(call: Call, choice: Choice | None, survey: Survey) -> Finding | None:
+    """A good finding on a sample of the cloud, if the method allows one."""
+    method = call.method
+    if isinstance(method, Formula):
+        return survey.of_sample(method.apply, lambda query: 0.0)
+    assert choice is not None
+    plan = choice["plan"]
+    if not method.ignores_count(plan):
+        return None
+    return survey.of_sample(lambda q: method.apply(q, plan), lambda q: method.cost(q, plan))
+
+
+def _budget(call: Call, rejected: Any = None) -> Budget:
+    """A new budget, less the steps that were taken on a rejected plan."""
+    budget = Budget(call.query, call.steps, call.module)
+    if rejected is not None and isinstance(call.method, Method):
+        budget.left -= call.taken * call.method.cost(call.query, rejected)
+    return budget
+
+
+def _settled(call: Call, budget: Budget, plan: Any = None) -> Any:
+    """Refine a plan, by default the first, until its estimate meets the goal; None is all pairs."""
+    method, query = call.method, call.query
+    assert isinstance(method, Method)
+    if plan is None:
+        refuse_export(
+            f"the plan of {call.name}, which follows the cloud and is checked on the host",
+            "Export with mv.Direct or a fixed basis, or use torch.compile.",
+        )
+        if budget.is_spent() or not budget.pays_for(method, plan := method.plan(query)):
+            return None
+    goal, rounding = goal_of(query), 64 * torch.finfo(query.x.dtype).eps
     before, error_before = plan, math.inf
     for _ in range(_ROUNDS):
         if (error := method.estimate(query, plan)) is None or error <= goal:
@@ -173,23 +256,17 @@ def _settled(call: Call, method: Method[Any], plan: Any = None) -> Any:
             return before  # A finer plan adds only rounding.
         if math.isinf(error) and method.refine(query, plan, error) is None:
             require_finite(call.name, query, method.apply(query, plan), on_particles=False)
-        before, error_before, plan = plan, error, _finer(method, query, plan, error)
+        before, error_before, plan = plan, error, _finer(method, query, plan, error, budget)
+        if plan is None and error <= query.tol:
+            return before  # It lacks only the margin, which is not worth all pairs.
         if plan in (None, before):
             break
     return plan
 
 
-def _finer(method: Method[Any], query: Query, plan: Any, error: float) -> Any:
+def _finer(method: Method[Any], query: Query, plan: Any, error: float, budget: Budget) -> Any:
     """What to try after a miss: a finer plan, None for all pairs, or `plan` if nothing helps."""
     finer = method.refine(query, plan, error)
     if finer is None:
         return None if math.prod(counts(query)) <= _AFFORDABLE else plan
-    return finer if beats_all_pairs(method, query, finer) else None
-
-
-def _thinning_pays(call: Call, choice: Choice | None, count: int) -> bool:
-    """Whether computing the field once more costs less than exact sums over all the particles."""
-    if choice is None or isinstance(call.method, Formula):
-        return True
-    targets, sources = counts(call.query)
-    return call.method.cost(call.query, choice["plan"]) < count * sources + 16 * targets + 2**20
+    return finer if budget.pays_for(method, finer) else None

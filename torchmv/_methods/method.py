@@ -45,6 +45,13 @@ class Method(ABC, Generic[Plan]):
         """All the work of `apply` for one system, counted in values of the kernel."""
         return 0.0
 
+    def ignores_count(self, plan: Plan) -> bool:
+        """Whether the plan approximates the kernel alike on a sample with the cloud's extremes.
+
+        A grid does, and a tree does not. If so, a large cloud is checked on such a sample first.
+        """
+        return False
+
     def all_pairs(self, query: Query) -> Tensor:
         """The exact field, which is taken when it costs less than a plan that meets `tol`."""
         return query.exact()

@@ -93,7 +93,7 @@ def operands(x: Tensor, law: Law, values: Tensor | None) -> tuple[Law, Law, Tens
             )
     shape: Shape = ()
     if values is not None:
-        values, shape = _values(values, law)
+        values, shape = value_columns(values, law)
     population, sources = population_of(law), filled(law)
     if own:
         return sources if population is law else filled(population), sources, values, shape
@@ -124,7 +124,8 @@ def counts(query: Query) -> tuple[int, int]:
     return query.cache["counts"]
 
 
-def _values(values: Tensor, law: Law) -> tuple[Tensor, Shape]:
+def value_columns(values: Tensor, law: Law) -> tuple[Tensor, Shape]:
+    """A user's values as (*batch, N, V), with 0 for padding, and the shape of one of them."""
     y = law.particles
     if not isinstance(values, Tensor) or values.shape[: y.ndim - 1] != y.shape[:-1]:
         got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__

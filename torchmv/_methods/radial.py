@@ -109,6 +109,9 @@ class RadialSums(Method[RadialPlan]):
     def cost(self, query: Query, plan: RadialPlan) -> float:
         return _METHODS[plan["method"]].cost(query, plan["plan"])
 
+    def ignores_count(self, plan: RadialPlan) -> bool:
+        return _METHODS[plan["method"]].ignores_count(plan["plan"])
+
     def all_pairs(self, query: Query) -> Tensor:
         return _METHODS["all pairs"].apply(query, None)
 

@@ -60,3 +60,18 @@ def mixed_pairs(name: str, query: Query, modules: Iterable[nn.Module]) -> str | 
         "given, so the field depends on tiles and nodes. Work on the last axis only. In place of "
         "BatchNorm use LayerNorm, or put the module in eval mode."
     )
+
+
+@torch.no_grad()
+def negative_weights(name: str, query: Query, modules: Iterable[nn.Module]) -> str | None:
+    """A warning if the kernel of an average is negative on a sample of the pairs."""
+    x, y = (points[..., :: -(-points.shape[-2] // 32), :] for points in (query.x, query.y))
+    with without_trace(modules, x.device):
+        k = evaluate(query.kernel, x, y)
+    # A kernel of several numbers gets an error of its own.
+    if k.shape[x.ndim :].numel() > 1 or not worst(query, k < -1e-5 * k.abs().max()):
+        return None
+    return (
+        f"average needs a kernel that is at least 0, but that of {name} falls to "
+        f"{-worst(query, -k):.3g}. For a ratio of signed fields, divide two calls."
+    )

@@ -11,7 +11,7 @@ from torchmv._errors import AccuracyWarning, warn
 from torchmv._interactions.interaction import call_of, kernel_fault
 from torchmv._law import shard_of
 from torchmv._methods import controller, probes
-from torchmv._methods.controller import Call
+from torchmv._methods.budget import HORIZON
 from torchmv._side_effects import Snapshot, without_trace
 from torchmv._solver.carry import Carry
 from torchmv._solver.diagnosis import Doctor
@@ -90,42 +90,41 @@ class Control:
     def _check_fields(self, end: Carry, trace: Trace) -> tuple[Carry, bool, dict[str, str]]:
         """Review the plans by their own estimates and, when it is due, by direct summation."""
         step, checks, choices = end.step, end.checks, dict(end.choices)
-        calls = {name: call_of(*pair) for name, pair in trace.calls.items()}
+        steps = min(self._problem.grid.steps, HORIZON)
+        taken = (checks.rejections + 1) * (step - (step - 1) // WINDOW * WINDOW)
+        calls = {
+            name: replace(call_of(*pair), steps=steps, taken=taken)
+            for name, pair in trace.calls.items()
+        }
         final, rejected = checks.rejections >= _REJECTIONS, False
         # A short solve has just had its plans verified, and they are reviewed in any case.
         recent = step <= WINDOW and calls.keys() <= choices.keys()
         due = step >= checks.due or (step == self._problem.grid.steps and not recent)
         for name in filter(choices.__contains__, calls):
             before = choices[name]
-            choices[name], missed = controller.review(calls[name], before, step % _COARSEN == 0)
+            choices[name], error = controller.review(calls[name], before, step % _COARSEN == 0)
+            missed = error is not None and error > calls[name].query.tol
             rejected |= missed and choices[name] != before and not final
             due |= missed and "accuracy" not in checks.warned
         if rejected or not due:
             return replace(end, choices=choices), not rejected, {}
 
-        errors: list[tuple[float, Call]] = []
-        thorough = False
+        verdicts = {}
         for name, call in calls.items():
             verdict = controller.verify(call, end.choices.get(name), refine=not final)
             if verdict.choice is not None and verdict.choice != end.choices[name]:
                 return replace(end, choices=choices | {name: verdict.choice}), False, {}
-            thorough |= verdict.thorough
-            errors += [] if verdict.error is None else [(verdict.error, call)]
-        checks = replace(checks, error=max((error for error, _ in errors), default=None))
+            verdicts[name] = verdict
+        errors = [verdict.finding.error for verdict in verdicts.values() if verdict.finding]
+        checks = replace(checks, error=max(errors, default=None))
         if step == 1 or step % WINDOW == 0:
-            interval = _LONGEST if thorough else self._interval()
-            checks = replace(checks, due=step + interval - step % WINDOW)
+            checks = replace(checks, due=step + self._interval() - step % WINDOW)
         when = f" at t = {self._problem.grid.time(step):.6g}"
-        misses = [
-            controller.complaint(c, error, when) for error, c in errors if error > c.query.tol
-        ]
+        misses = [controller.complaint(calls[n], v.finding, when) for n, v in verdicts.items()]
         # A cloud that starts as a point shows its kernel's faults only once it has spread.
         if step <= _LONGEST:
-            misses = [
-                *filter(None, (kernel_fault(*pair) for pair in trace.calls.values())),
-                *misses,
-            ]
-        notices = {"accuracy": misses[0]} if misses else {}
+            misses = [*(kernel_fault(*pair) for pair in trace.calls.values()), *misses]
+        notices = {"accuracy": next(filter(None, misses))} if any(misses) else {}
         return replace(end, choices=choices, checks=checks), True, notices
 
     def _interval(self) -> int:
@@ -133,7 +132,7 @@ class Control:
         law = self._problem.equation.law
         count = shard_of(law).total / len(shard_of(law).counts)
         lanes = law.particles[..., 0, :].numel()
-        check = 2e6 + lanes * (100 * min(count, probes.THIN) + 2 * count)
+        check = 2e6 + lanes * (100 * min(count, probes.SAMPLE) + 2 * count)
         step = 1e5 + 3 * lanes * count if self._stepper.compiled else 4e5 + 15 * lanes * count
         return min(_LONGEST, WINDOW * math.ceil(40 * check / step / WINDOW))
 

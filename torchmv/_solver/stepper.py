@@ -125,6 +125,7 @@ class Stepper:
         """The step from a carry, taken eagerly, with all that it did."""
         equation, row = self.problem.equation, self.inputs.at(carry.step)
         scope = Scope(equation.law, row.partners, dict(carry.choices), validating=carry.step == 0)
+        scope.steps = self.problem.grid.steps
         increments = self.inputs.increments(carry.step)
         return scope.run(advance, equation, row.times, carry.x, increments), scope
 

@@ -1,0 +1,144 @@
+"""Exact sums at probes, and a field's error against them in each of the measures."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmv._device import peak, pieces, summed, tile
+from torchmv._law import masses_of, shard_of, unchecked_law
+from torchmv._methods.pairs import contract, evaluate, flat
+from torchmv._methods.probes.placement import Probes
+from torchmv._methods.probes.sampling import LOW_DIMENSION, draw, take
+from torchmv._methods.query import Query
+from torchmv._methods.relative import ratio_of, value_size
+from torchmv._shard import Shard
+
+
+class Finding(NamedTuple):
+    """What a comparison with exact sums found, in the worst system.
+
+    Attributes:
+        error: The error as `tol` defines it.
+        loss: The RMS error beside the typical E|k|. A few huge values of the kernel can make
+            `error` small while this is large, and the field is lost.
+        excess: The larger of the two, each divided by its limit. Up to 1 the field is good.
+        doubt: What `excess` would be with two standard errors of the sampling added.
+    """
+
+    error: float
+    loss: float = 0.0
+    excess: float = 0.0
+    doubt: float = 0.0
+
+
+class Comparison:
+    """Exact sums at the probes of all ranks, which serve for any number of fields.
+
+    Args:
+        query: The field that is asked for.
+        probes: This rank's probes. Every rank has the same number.
+        field: An approximate field (*batch, n, C), from which the size of the numbers is taken.
+        all_pairs: A way to exact sums that is fast in many dimensions.
+    """
+
+    def __init__(
+        self, query: Query, probes: Probes, field: Tensor, all_pairs: Callable[[Query], Tensor]
+    ) -> None:
+        self._query, self._rows = query, probes.rows
+        self._ranks = ranks = shard_of(query.law).evenly(probes.rows.shape[-1])
+        self._weights, self._sampled = ranks.join(torch.stack(probes[1:]), -1)
+        x, sizes = self._at_probes(query.x), self._at_probes(field).abs().amax(-1).nan_to_num(0, 0)
+        # The kernel is squared in each probe's own unit, so that nothing overflows or underflows.
+        units = sizes.maximum(1e-10 * sizes.amax(-1, keepdim=True))
+        self._values = value_size(query)
+        units = torch.where(units > 1e-35, units / self._values, 1)
+        self._exact, means, sizes = _sums(query, x, units, all_pairs)
+        if query.measure != "ratio" and peak(vanishes := (sizes == 0).all(-1, keepdim=True)):
+            # An odd kernel is 0 on a point mass. Its size a short way off stands in.
+            nearby = _sums(query, x + 0.01 * x.abs().clamp(min=1), units, all_pairs)[2]
+            means = sizes = torch.where(vanishes, nearby.nan_to_num(0), sizes)
+        median = _median(means, self._weights)
+        # Where most points lie out of the kernel's reach, the median says nothing of the field.
+        self._typical = median.maximum((means * self._weights).sum(-1, keepdim=True) / 10)
+        if query.measure == "local":
+            self._scales = means.maximum(median)
+        elif query.measure == "rms":
+            self._scales = _rms(sizes, self._weights)
+
+    def finding(self, field: Tensor) -> Finding:
+        """The error of a field (*batch, n, C). Waits for the device."""
+        query, found, exact = self._query, self._at_probes(field), self._exact
+        if query.measure == "ratio":
+            assert query.values is not None
+            found, exact = (ratio_of(f, query.values, self._ranks) for f in (found, exact))
+            gaps = found - exact
+            errors = (gaps / self._values[..., None]).square().mean(-1)
+            losses = torch.zeros_like(errors)
+        else:
+            gaps = (found - exact) / self._values[..., None]
+            errors, losses = (
+                torch.where(gaps == 0, 0, gaps / scales[..., None]).square().mean(-1)
+                for scales in (self._scales, self._typical)
+            )
+            losses = losses * (query.measure == "rms")
+        terms = torch.stack([errors, losses]) * self._weights
+        totals = terms.sum(-1)
+        spread = ((terms / totals[..., None]).square() * self._sampled).sum(-1).nan_to_num(0).sqrt()
+        table = torch.cat([totals, totals * (1 + 2 * spread)]).sqrt()
+        error, loss, most, most_lost = map(peak, table.nan_to_num(torch.inf, torch.inf))
+        tol, limit = query.tol, max(0.05, 5 * query.tol)
+        if tol == torch.inf:
+            return Finding(error, loss)
+        excess, doubt = max(error / tol, loss / limit), max(most / tol, most_lost / limit)
+        return Finding(error, loss, excess, doubt)
+
+    def _at_probes(self, array: Tensor) -> Tensor:
+        return self._ranks.join(take(array, self._rows), -2)
+
+
+def _sums(
+    query: Query, x: Tensor, units: Tensor, all_pairs: Callable[[Query], Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """At points x: the field (*batch, P, C), E|k v| over the RMS of v, and the RMS of k."""
+    y, weights, shard = query.y, masses_of(query.law), shard_of(query.law)
+    axes, wide = x.ndim - 1, x.shape[-1] > LOW_DIMENSION and y.shape[-2] > 512
+    fields, values, unit = list[Tensor](), query.values, value_size(query)[..., None]
+    if wide:
+        # Differences are dear in many dimensions, so the kernel's size comes from a sample.
+        targets = unchecked_law(x, None, Shard((x.shape[-2],)))
+        own = unchecked_law(y, weights, Shard((y.shape[-2],)))
+        fields.append(flat(all_pairs(replace(query, targets=targets, law=own)), axes))
+        rows = draw(y, query.law.weights, 256)
+        y, values = take(y, rows), None if values is None else take(values, rows)
+        weights = (weights.sum(-1, keepdim=True) / 256).expand(y.shape[:-1])
+
+    def parts(columns: slice) -> Tensor:
+        k, own = evaluate(query.kernel, x, y[..., columns, :]), weights[..., columns, None]
+        squares = (flat(k, axes + 1) / units[..., None, None]).square()
+        squares = squares[..., 0] if squares.shape[-1] == 1 else squares.mean(-1)
+        masses = sizes = own
+        if values is not None:
+            masses = own * values[..., columns, :]
+            sizes = own * (values[..., columns, :] / unit).square().mean(-1, True).sqrt()
+        sums = [squares.sqrt() @ sizes, squares @ own]
+        if not wide:
+            sums.append(flat(contract(k, masses, query.value_shape), axes))
+        return torch.cat(sums, -1)
+
+    width = min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
+    total = shard.sum(torch.cat([summed(map(parts, pieces(y.shape[-2], width))), *fields], -1))
+    return total[..., 2:], total[..., 0] * units, total[..., 1].sqrt() * units
+
+
+def _median(values: Tensor, weights: Tensor) -> Tensor:
+    ranked, order = values.sort()
+    running = weights.gather(-1, order).cumsum(-1)
+    return ranked.gather(-1, (running < running[..., -1:] / 2).sum(-1, keepdim=True))
+
+
+def _rms(values: Tensor, weights: Tensor) -> Tensor:
+    top = values.amax(-1, keepdim=True).clamp(min=1e-37)
+    return top * ((values / top).square() * weights).sum(-1, keepdim=True).sqrt()

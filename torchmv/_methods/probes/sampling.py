@@ -1,0 +1,124 @@
+"""A weighted sample of a large cloud, which keeps its extremes and its heavy particles."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmv._device import by_axis, by_rows, tile
+from torchmv._law import Law, masses_of, shard_of, unchecked_law
+from torchmv._methods.query import Query
+
+# The least number of particles that stands for a cloud.
+SAMPLE = 2048
+# Up to this dimension a cloud has corners and ends of axes that matter. Beyond it, it has clusters.
+LOW_DIMENSION = 3
+# Particles kept at each end of each axis. A grid method leaves up to 128 outliers outside its box,
+# so with one more it lays the same box round the sample as round the cloud.
+_EXTREMES = 129
+
+
+def thinned(query: Query, count: int) -> tuple[Tensor | None, Query]:
+    """The query on about `count` of its targets and sources, and the rows of those targets."""
+    sources, law = _thinned(query.law, strengths(query), count)
+    rows, targets = sources, law
+    if query.targets is not query.law:
+        rows, targets = _thinned(query.targets, query.targets.weights, count)
+    values = None if query.values is None else take(query.values, sources)
+    return rows, replace(query, targets=targets, law=law, values=values)
+
+
+def strengths(query: Query) -> Tensor | None:
+    """How much each source counts, by its weight and its value, or None if all count the same."""
+    if query.values is None:
+        return query.law.weights
+    weights = masses_of(query.law)
+    sizes = weights * query.values.abs().mean(-1)
+    return weights + (sizes / sizes.sum(-1, keepdim=True)).nan_to_num(0) * weights.sum(-1, True)
+
+
+def take(array: Tensor, rows: Tensor | None) -> Tensor:
+    """Rows (*batch, m) of an array (*batch, N, C). None stands for all."""
+    if rows is None:
+        return array
+    return array.gather(-2, rows[..., None].expand(*rows.shape, array.shape[-1]))
+
+
+def draw(x: Tensor, chances: Tensor | None, count: int) -> Tensor:
+    """`count` rows of x (*batch, N, d), one from each stratum of equal chance.
+
+    The offsets within the strata follow the golden ratio, so that no regular pattern in the order
+    of the rows goes unseen, and no random number is used.
+    """
+    total, index = x.shape[-2], torch.arange(count, device=x.device)
+    offsets = index * 40503 % 65536
+    if chances is None:
+        return ((index * total + offsets * total // 65536) // count).expand(*x.shape[:-2], -1)
+    running = chances.cumsum(-1)
+    levels = (index.to(x.dtype) + (offsets.to(x.dtype) + 0.5) / 65536) / count
+    return torch.searchsorted(running, levels * running[..., -1:]).clamp(max=total - 1)
+
+
+def remoteness(x: Tensor) -> Tensor:
+    """How far each point lies from the body of its cloud, (*batch, N).
+
+    In few dimensions that is the distance from the median. In many, a small cluster may be no
+    farther from the median than the large ones, so it is the distance from the nearest of a few
+    of the points.
+    """
+    count, dim = x.shape[-2:]
+    few = x[..., :: -(-count // 31), :]
+    middle = few.median(-2, keepdim=True).values
+    if dim <= LOW_DIMENSION:
+        return (by_axis(x) - middle.mT).abs().amax(-2)
+
+    def nearest(rows: slice) -> Tensor:
+        return torch.cdist(x[..., rows, :] - middle, few - middle).amin(-1)
+
+    return by_rows(nearest, count, max(64, 4 * tile(x) // (x.shape[:-2].numel() * dim)), -1)
+
+
+def _thinned(law: Law, chances: Tensor | None, count: int) -> tuple[Tensor | None, Law]:
+    """The extremes for certain, and draws whose weights are divided by their expected number."""
+    x, weights = law.particles, masses_of(law)
+    if x.shape[-2] <= 2 * count:
+        return None, law
+    sure, drawn = _extreme_rows(law).sort().values, draw(x, chances, count)
+    expected: Tensor | float = count / x.shape[-2]
+    if chances is not None:
+        expected = count * chances.gather(-1, drawn) / chances.sum(-1, keepdim=True)
+    places = torch.searchsorted(sure, drawn.contiguous()).clamp(max=sure.shape[-1] - 1)
+    shares = [
+        weights.gather(-1, sure) * (sure.diff(prepend=sure[..., :1] - 1) > 0),
+        (weights.gather(-1, drawn) / expected).nan_to_num(0) * (sure.gather(-1, places) != drawn),
+    ]
+    rows = torch.cat([sure, drawn], -1)
+    return rows, unchecked_law(take(x, rows), torch.cat(shares, -1), shard_of(law))
+
+
+def _extreme_rows(law: Law) -> Tensor:
+    """The rows of the outermost points at each end of each axis, or of the remotest."""
+    x = law.particles
+    if law.weights is not None:
+        x = torch.where(law.weights[..., None] > 0, x, x.mean(-2, keepdim=True))
+    if x.shape[-1] > LOW_DIMENSION:
+        return _outermost(remoteness(x), largest=True)
+    axes = by_axis(x)
+    return torch.cat([_outermost(axes, largest) for largest in (False, True)], -1).flatten(-2)
+
+
+def _outermost(values: Tensor, largest: bool) -> Tensor:
+    """The indices of `topk` along the last axis. Looking at blocks first is many times faster."""
+    total = values.shape[-1]
+    if (width := math.isqrt(total // _EXTREMES)) < 16:
+        return values.topk(_EXTREMES, largest=largest, sorted=False).indices
+    # Block i holds the rows i, i + blocks, i + 2 blocks, and so on, so that peaks are fast.
+    blocks = total // width
+    table = values[..., : blocks * width].unflatten(-1, (width, blocks))
+    peaks = table.amax(-2) if largest else table.amin(-2)
+    best = peaks.topk(_EXTREMES, largest=largest, sorted=False).indices
+    rows = (best[..., None] + blocks * torch.arange(width, device=values.device)).flatten(-2)
+    rest = torch.arange(blocks * width, total, device=values.device).expand(*rows.shape[:-1], -1)
+    rows = torch.cat([rows, rest], -1)
+    return rows.gather(-1, values.gather(-1, rows).topk(_EXTREMES, largest=largest).indices)

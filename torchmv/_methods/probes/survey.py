@@ -1,0 +1,135 @@
+"""How much of a cloud a check looks at: little for a smooth kernel, and more when in doubt."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+from torch import Tensor
+
+from torchmv._law import masses_of, shard_of
+from torchmv._methods.pairs import flat
+from torchmv._methods.probes import placement
+from torchmv._methods.probes.comparison import Comparison, Finding
+from torchmv._methods.probes.roughness import roughness
+from torchmv._methods.probes.sampling import LOW_DIMENSION, SAMPLE, strengths, thinned
+from torchmv._methods.query import Query, counts
+
+
+class Survey:
+    """The checks of one query's field, under any number of plans. It waits for the device.
+
+    Args:
+        query: The field that is asked for.
+        all_pairs: A way to exact sums that is fast in many dimensions.
+
+    Attributes:
+        work: What the exact sums and the search for probes have cost so far, in values of the
+            kernel for one system.
+    """
+
+    def __init__(self, query: Query, all_pairs: Callable[[Query], Tensor]) -> None:
+        self._query, self._all_pairs, self.work = query, all_pairs, 0.0
+        self._samples: dict[int, tuple[Tensor | None, Query]] = {}
+        self._comparisons: dict[tuple[int | None, int], Comparison] = {}
+
+    def of_field(self, field: Tensor, count: int | None = None) -> Finding:
+        """The error of the query's field, at `count` probes or else at as many as it takes."""
+        if count is not None:
+            return self._compare(None, count, field)
+        finding = self._compare(None, self._count, field)
+        if finding.doubt > 1 and finding.excess < 2 and 32 * self._count < counts(self._query)[0]:
+            return self._compare(None, 4 * self._count, field)
+        return finding
+
+    def of_sample(
+        self, apply: Callable[[Query], Tensor], cost: Callable[[Query], float]
+    ) -> Finding | None:
+        """The error of the field of a sample of the cloud, if that shows that `tol` is met.
+
+        A sample is rougher than its cloud, so it tends to overstate the error. `apply` computes a
+        field, and `cost` counts its work.
+        """
+        query = self._query
+        most = max(shard_of(query.law).counts)
+        if query.measure == "ratio" or most <= 4 * SAMPLE:
+            return None
+        for size in (self._size, 16 * self._size):
+            if 4 * size > most:
+                break
+            sample = self._sample(size)[1]
+            if (work := cost(sample)) > 2 * self._count * (most - size):
+                break
+            self.work += work
+            finding = self._compare(size, self._count, apply(sample))
+            if finding.doubt <= 1:
+                return finding
+        return None
+
+    @cached_property
+    def _roughness(self) -> float:
+        """The kernel's roughness in units of `tol`."""
+        query = self._query
+        if math.isinf(query.tol) or query.x.shape[-1] > LOW_DIMENSION:
+            return 0.0
+        found = roughness(query, 32 if query.x.shape[:-2].numel() <= 4 else 8)
+        # In the other measures, a point's error is at most about 1.
+        return (found if query.measure == "rms" else min(found, 1.0)) / query.tol
+
+    @property
+    def _rough(self) -> bool:
+        """Whether probes must look for clumps. In many dimensions that costs little."""
+        return self._roughness > 8 or self._query.x.shape[-1] > LOW_DIMENSION
+
+    @property
+    def _size(self) -> int:
+        """The particles in a sample that misses no clump whose error would matter.
+
+        A clump that has a share p of the mass, and on which the kernel errs by R, adds p^(3/2) R to
+        the RMS error. A sample of m particles sees any clump with p above about 4 / m.
+        """
+        return max(SAMPLE, int(min(8 * self._roughness, 1e15) ** (2 / 3)))
+
+    @property
+    def _count(self) -> int:
+        """The probes through the cloud on each rank. As many again may go to clumps."""
+        query = self._query
+        systems, ranks = query.x.shape[:-2].numel(), len(shard_of(query.law).counts)
+        return max(16 if self._rough else 4, min(32, 64 // systems) // ranks)
+
+    def _sample(self, size: int) -> tuple[Tensor | None, Query]:
+        if size not in self._samples:
+            self._samples[size] = thinned(self._query, size)
+            self.work += max(shard_of(self._query.law).counts) / 2
+        return self._samples[size]
+
+    def _compare(self, size: int | None, count: int, field: Tensor) -> Finding:
+        """The error of the field of the sample of `size` particles, or of the whole query."""
+        field = flat(field, self._query.x.ndim - 1)
+        query = self._query if size is None else self._sample(size)[1]
+        if (comparison := self._comparisons.get((size, count))) is None:
+            probes = self._probes(query, count, field, whole=size is None)
+            comparison = Comparison(query, probes, field, self._all_pairs)
+            sources = size or max(shard_of(query.law).counts)
+            self.work += 2 * probes.rows.shape[-1] * sources * len(shard_of(query.law).counts)
+        finding = comparison.finding(field)
+        # The probes of a ratio depend on the field, and a field that is not finite gives no units.
+        if query.measure != "ratio" and math.isfinite(finding.error):
+            self._comparisons[size, count] = comparison
+        return finding
+
+    def _probes(self, query: Query, count: int, field: Tensor, whole: bool) -> placement.Probes:
+        if shard_of(query.law).group is None and query.x.shape[-2] <= 2 * count:
+            return placement.everywhere(masses_of(query.targets))
+        rows = None
+        if whole and query.measure != "ratio":
+            rows, query = self._sample(self._size * (8 if self._rough else 1))
+        weights = masses_of(query.targets)
+        draws = placement.spread(query.x, weights, count)
+        if self._rough:
+            sources, masses = None if query.targets is query.law else query.y, strengths(query)
+            masses = masses_of(query.law) if masses is None else masses
+            draws.append(placement.crowded(query.x, weights, sources, masses, count))
+        if query.measure == "ratio":
+            draws.append(placement.tails(-field[..., -1], weights, count))
+        probes = placement.at_quantiles(weights, draws)
+        return probes if rows is None else probes._replace(rows=rows.gather(-1, probes.rows))
