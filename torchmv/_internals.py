@@ -5,11 +5,14 @@ Each function has a fallback, so that an eager solve still works if torch change
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard.writer import FileWriter, SummaryWriter
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -79,3 +82,8 @@ def constant_in_graphs(function: F) -> F:
 def tensor_tables(module: nn.Module) -> tuple[dict[str, Tensor | None], dict[str, Tensor | None]]:
     """The dictionaries in which a module keeps its own parameters and its own buffers."""
     return vars(module).get("_parameters", {}), vars(module).get("_buffers", {})
+
+
+def event_writer(summary_writer: "SummaryWriter") -> "FileWriter":
+    """The writer of raw TensorBoard events. Its public attribute is None once it is closed."""
+    return summary_writer.file_writer or summary_writer._get_file_writer()

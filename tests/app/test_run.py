@@ -248,6 +248,12 @@ def test_a_poor_projection_is_one_warning_and_stays_in_the_summary(torchmv, writ
 
 def test_the_manual_has_every_key():
     manual = (Path(__file__).parents[2] / "docs/command-line.md").read_text(encoding="utf-8")
-    for part in (schema.Config, schema.Logging, schema.Saving, *schema.CLOUDS.values()):
+    for part in (
+        schema.Config,
+        schema.Logging,
+        schema.Saving,
+        schema.Snapshots,
+        *schema.CLOUDS.values(),
+    ):
         for key in part.model_fields:
             assert f"`{key}" in manual or f".{key}`" in manual

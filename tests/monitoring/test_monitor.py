@@ -243,7 +243,7 @@ def test_a_run_that_blows_up_keeps_its_logs_and_its_last_good_checkpoint(tmp_pat
     notebook, sde = Notebook(), Pulled(rate=-1000.0)
     callbacks = mv.Monitor([tmp_path, notebook], every=7), mv.Checkpoint(tmp_path, every=7)
     with pytest.raises(mv.BlowUpError) as caught:
-        run(*callbacks, sde=sde, x0=cloud(200, 1).float(), t1=1.0)
+        run(*callbacks, sde=sde, x0=cloud(200, 1).float(), t1=1.0, check_step=False)
     last = saved_steps(tmp_path)[-1]
     assert 0 < caught.value.time - last * 0.01 < 0.08
     assert steps(curves(tmp_path)["moments/mean"]) == list(range(0, last + 1, 7))

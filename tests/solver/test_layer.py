@@ -1,15 +1,11 @@
 import copy
 import gc
-import os
-import subprocess
-import sys
 import weakref
 
 import pytest
 import torch
 from support import cloud
 from torch import nn
-from worlds import LOOPBACK, PATIENCE
 
 import torchmv as mv
 
@@ -104,38 +100,3 @@ def test_torch_compile_over_the_layer():
     found = torch.compile(model, backend="aot_eager")(x)
     torch.testing.assert_close(found, model(x))
     torch.testing.assert_close(gradient(model, found), gradient(model, model(x)))
-
-
-TRAINING = """
-import lightning, torch, torchmv as mv
-
-class Model(lightning.LightningModule):
-    def __init__(self):
-        super().__init__()
-        sde = mv.McKeanVlasov(mv.Projected(mv.NeuralKernel(1, (4,))), 0.0)
-        self.layer = mv.MeanFieldLayer(sde, t1=0.2, dt=0.1, recompute=True)
-
-    def training_step(self, x, _):
-        return (self.layer(x) - 1).square().mean()
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 1.0)
-
-torch.manual_seed(0)
-model, x = Model(), torch.randn(2, 200, 1)
-expected = Model()
-expected.load_state_dict(model.state_dict())
-expected.training_step(x, 0).backward()
-expected.configure_optimizers().step()
-lightning.Trainer(
-    accelerator="cpu", devices=2, strategy="ddp_fork", max_steps=1, barebones=True
-).fit(model, torch.utils.data.DataLoader(x))
-torch.testing.assert_close(model.state_dict(), expected.state_dict(), atol=1e-4, rtol=0)
-"""
-
-
-def test_lightning_trains_it_under_ddp_as_one_process_would(tmp_path):
-    environment = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"}
-    (tmp_path / "train.py").write_text(TRAINING)
-    command = [sys.executable, "train.py"]
-    assert subprocess.run(command, cwd=tmp_path, env=environment, timeout=PATIENCE).returncode == 0

@@ -9,7 +9,6 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import YAMLError
@@ -101,7 +100,7 @@ def read_override(text: str, layer: int) -> Entry:
 class _Reader:
     def __init__(self, text: str, name: str, layer: int) -> None:
         self._text, self._name, self._layer = text, name, layer
-        self._events: Iterator[Any] = YAML(typ="safe", pure=True).parse(text)
+        self._events: Iterator[events.Event] = YAML(typ="safe", pure=True).parse(text)
         self._anchors: dict[str, tuple[object, int, int]] = {}  # A value, its count and its depth.
         self._count = self._deepest = 0
 
@@ -135,7 +134,7 @@ class _Reader:
                 "alias; keep data in a file of its own"
             )
 
-    def _value(self, event: Any, depth: int) -> object:
+    def _value(self, event: events.Event, depth: int) -> object:
         place = self._place(event.start_mark.line)
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self._anchors:
@@ -143,13 +142,14 @@ class _Reader:
             value, count, height = self._anchors[event.anchor]
             self._charge(place, count, depth + height)
             return value
+        assert isinstance(event, events.ScalarEvent | events.CollectionStartEvent)
         if event.tag is not None and event.tag not in _TAGS:
             raise ValueError(f"{place}: the tag {event.tag!r} is not allowed; write a plain value")
         before, deepest, self._deepest = self._count, self._deepest, 0
         self._charge(place, 1, depth + isinstance(event, events.CollectionStartEvent))
         if isinstance(event, events.SequenceStartEvent):
             value = [self._value(item, depth + 1) for item in self._children()]
-        elif isinstance(event, events.MappingStartEvent):
+        elif isinstance(event, events.CollectionStartEvent):
             value = self._section(depth + 1)
         elif UNDECODED in event.value:
             raise ValueError(f"{place}: {SAVE_AS_UTF8}")
@@ -161,7 +161,7 @@ class _Reader:
         self._deepest = max(self._deepest, deepest)
         return value
 
-    def _children(self) -> Iterator[Any]:
+    def _children(self) -> Iterator[events.Event]:
         while not isinstance(event := next(self._events), events.CollectionEndEvent):
             yield event
 

@@ -6,14 +6,13 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmv._files.columns import choose, find_name
 
-Array = NDArray[Any]
+Array = np.ndarray
 Columns = Sequence[int | str] | None
 
 

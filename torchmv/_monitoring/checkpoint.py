@@ -28,6 +28,14 @@ class Checkpoint(Callback):
         every: Steps between checkpoints.
         resume: Continue from the newest good checkpoint, or start afresh if there is no
             checkpoint at all. When False, a folder that holds checkpoints is refused.
+
+    Examples:
+        >>> sde, x0 = mv.models.Kuramoto(), torch.zeros(100, 1)
+        >>> saving = mv.Checkpoint("checkpoints", resume=True)
+        >>> first = mv.solve(sde, x0, t1=0.1, dt=0.01, seed=0, callbacks=[saving])
+        >>> extended = mv.solve(sde, x0, t1=0.2, dt=0.01, seed=0, callbacks=[saving])
+        >>> torch.equal(extended.x, mv.solve(sde, x0, t1=0.2, dt=0.01, seed=0).x)
+        True
     """
 
     def __init__(

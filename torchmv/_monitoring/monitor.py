@@ -56,11 +56,9 @@ class Monitor(Callback):
         metrics: The latest value of each scalar, by tag.
 
     Examples:
-        >>> import tempfile, torch, torchmv as mv
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     monitor = mv.Monitor(folder, picture={"names": ["angle"]})
-        ...     x0 = torch.zeros(100, 1)
-        ...     _ = mv.solve(mv.models.Kuramoto(), x0, t1=0.1, dt=0.01, seed=0, callbacks=[monitor])
+        >>> monitor = mv.Monitor("tb_logs/first", picture={"names": ["angle"]})
+        >>> sde, x0 = mv.models.Kuramoto(), torch.zeros(100, 1)
+        >>> solution = mv.solve(sde, x0, t1=0.1, dt=0.01, seed=0, callbacks=[monitor])
         >>> monitor.metrics["moments/order_parameter"] > 0.9
         True
     """

@@ -21,7 +21,6 @@ class Progress(Callback):
     every half minute between.
 
     Examples:
-        >>> import torch, torchmv as mv
         >>> sde, x0 = mv.models.Kuramoto(), torch.zeros(100, 1)
         >>> solution = mv.solve(sde, x0, t1=0.1, dt=0.01, seed=0, callbacks=[mv.Progress()])
     """

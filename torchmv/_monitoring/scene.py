@@ -184,7 +184,8 @@ def _radial_profile(cloud: Law, layers: Layers) -> Profile | None:
 def _perturbation(plane: Law, ranges: list[Range]) -> Perturbation:
     rows = min(max(round(shard_of(plane).total ** (1 / 3)), 15), 100)
     (f,) = _densities(plane, ranges, [64, rows], [None])
-    waves = np.fft.rfft(f, axis=0, norm="forward")
+    # Above the 16th mode, a start on a lattice shows its own pattern.
+    waves = np.fft.rfft(f, axis=0, norm="forward")[:17]
     energy = np.square(np.abs(waves)).sum(-1)
     # Sampling noise gives every mode about the same energy, so the median measures it.
     kept = energy >= min(2 * np.median(energy[1:]), energy[1:].max())

@@ -26,6 +26,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
+from torchmv._internals import event_writer
+
 Settings = Mapping[str, object]
 
 _EVENT_FILE = "events.out.tfevents."
@@ -192,7 +194,7 @@ class TensorBoardSink(Sink):
 
         # This is what `purge_step` writes: TensorBoard drops all from the marker's step on.
         # It takes a folder's first marker for a plain start, so a fresh run needs one too.
-        writer = self.logger.experiment._get_file_writer()
+        writer = event_writer(self.logger.experiment)
         writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), step)
 
         # `log_hyperparams` would fix the table's columns to one run's, and log a step twice.
@@ -217,7 +219,7 @@ class TensorBoardSink(Sink):
 
     def conclude(self, metrics: Mapping[str, float]) -> None:
         if self._session_end is not None:
-            self.logger.experiment._get_file_writer().add_summary(self._session_end)
+            event_writer(self.logger.experiment).add_summary(self._session_end)
 
     def _flush(self) -> None:
         # Not `save`, which would write hparams.yaml before a Trainer has given its own.

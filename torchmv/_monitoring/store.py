@@ -13,7 +13,6 @@ import warnings
 import zipfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -98,12 +97,12 @@ class Store:
         path = self.folder / f"step_{saved.record['step']:09d}.npz"
         partial = path.with_name(f".{path.stem}{_PARTIAL}")
         text = json.dumps({"version": _VERSION, "solver": saved.record, "model": model}).encode()
-        arrays: dict[str, Any] = {"record": np.array(text), "particles": saved.particles.numpy()}
+        arrays = {"record": np.array(text), "particles": saved.particles.numpy()}
         if saved.integral is not None:
             arrays["integral"] = saved.integral.numpy()
         try:
             with partial.open("wb") as file:
-                np.savez(file, **arrays)
+                np.savez(file, **arrays)  # type: ignore[arg-type]
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(path)
@@ -121,7 +120,9 @@ class Store:
                 os.fsync(self._handle)
         for old in self.paths():
             if old not in (path, self._good):
-                old.unlink()
+                # Windows cannot delete a file that another program has open. A later save will.
+                with suppress(PermissionError):
+                    old.unlink()
         self._good = path
 
 
