@@ -32,7 +32,7 @@ def convolution():
 
 # The model and its dimension.
 CASES = {
-    "`Expansion`, K = 20": (mv.models.GaussianConvolution, 1),
+    "The convolution model, K = 20": (mv.models.GaussianConvolution, 1),
     "`Projected`, d = 1": (projected, 1),
     "`Projected`, d = 2": (projected, 2),
     "`Convolution`, d = 1": (convolution, 1),

@@ -257,3 +257,29 @@ def test_the_manual_has_every_key():
     ):
         for key in part.model_fields:
             assert f"`{key}" in manual or f".{key}`" in manual
+
+
+def test_estimate_gives_the_runs_moments_and_errors_that_theory_confirms(torchmv, write):
+    write("run.yaml", "model: {name: shimizu_yamada}\ninitial: {name: point, value: 2}")
+    torchmv("run run.yaml particles=8000 t1=1 dt=0.1 --out out")
+    before = sorted(Path().rglob("*"))
+    *_, mean, variance, advice = torchmv("estimate out").out.splitlines()
+    for row, key in [(mean, "mean"), (variance, "variance")]:
+        value, step, sampling, _, exact = map(float, row.removeprefix(f"  {key} of x").split())
+        assert [value] == pytest.approx(summary()[key], rel=1e-5)
+        assert [exact] == pytest.approx(summary()["exact"][key], rel=1e-5)
+        assert abs(value - exact) < step + 3 * sampling < 3 * abs(value - exact)
+    assert advice.endswith("halve dt.")
+    assert sorted(Path().rglob("*")) == before
+    assert "torchmv resume out" in torchmv("run out", 1).err
+
+
+def test_estimate_names_the_coordinates_and_leaves_out_the_labels(torchmv, write):
+    write("own.py", OWN)
+    groups = "{a: {mean: [1, 2], label: 0}, b: {label: 0}}"
+    write("run.yaml", f"model: {{name: own.Decay, rate: 1}}\ninitial: {{populations: {groups}}}")
+    rows = torchmv("estimate run.yaml picture.names=[q,p] t1=0.02 --no-split").out.splitlines()[
+        2:-1
+    ]
+    names = [" ".join(row.split()[:3]) for row in rows]
+    assert names == ["mean of q", "mean of p", "variance of q", "variance of p"]

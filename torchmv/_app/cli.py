@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchmv import __version__
 from torchmv._app import bundled, messages
-from torchmv._app.folder import quoted
+from torchmv._app.folder import CONFIG, quoted
 from torchmv._app.ranks import Ranks
 
 
@@ -62,7 +62,19 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--out", metavar="FILE", help="a .gif, .png or .webp file (default: DIR/animation.gif)"
     )
     animate.add_argument("--fps", type=float, default=10.0, help="frames a second (default: 10)")
-    examples = {run: "model.order=10", resume: "t1=2", animate: "picture.kind=radial"}
+    estimate = add("estimate", "estimate the errors of a run's final mean and variance")
+    estimate.add_argument("config", metavar="CONFIG", help="as for run, or a run folder")
+    estimate.add_argument(
+        "--no-split",
+        action="store_true",
+        help="take the sampling error from copies of the whole cloud, and not from parts of it",
+    )
+    examples = {
+        run: "model.order=10",
+        resume: "t1=2",
+        animate: "picture.kind=radial",
+        estimate: "dt=0.005",
+    }
     for command, example in examples.items():
         command.add_argument(
             "overrides", nargs="*", default=[], metavar="key=value", help=f"such as {example}"
@@ -71,6 +83,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     run.set_defaults(command=_run)
     resume.set_defaults(command=_resume)
     animate.set_defaults(command=_animate)
+    estimate.set_defaults(command=_estimate)
     add("list", "list the bundled configs").set_defaults(command=_list)
     show = add("show", "print a bundled config, to start your own from")
     show.add_argument("name", metavar="NAME")
@@ -85,18 +98,32 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return arguments
 
 
+def _config(typed: str) -> Path:
+    """The config that is meant by a file's path, a bundled config's name or a run folder."""
+    path = Path(typed).expanduser()
+    if path.is_dir() and (path / CONFIG).exists() and path.name not in bundled.configs():
+        return path / CONFIG
+    if not path.exists() or path.is_dir():
+        return bundled.named(typed, "file or bundled config")
+    return path
+
+
 def _run(arguments: argparse.Namespace, ranks: Ranks) -> None:
     from torchmv._app import commands
 
-    path = Path(arguments.config).expanduser()
-    if path.is_dir() and (path / "config.yaml").exists() and path.name not in bundled.configs():
+    path, typed = _config(arguments.config), Path(arguments.config).expanduser()
+    if path == typed / CONFIG:
         raise ValueError(
-            f"{path} is a folder; name a config in it, or use: torchmv resume {quoted(path)}"
+            f"{typed} is a folder; name a config in it, or use: torchmv resume {quoted(typed)}"
         )
-    if not path.exists() or path.is_dir():
-        path = bundled.named(arguments.config, "file or bundled config")
     out = None if arguments.out is None else Path(arguments.out).expanduser()
     commands.run(path, arguments.overrides, out, ranks)
+
+
+def _estimate(arguments: argparse.Namespace, ranks: Ranks) -> None:
+    from torchmv._app import commands
+
+    commands.estimate(_config(arguments.config), arguments.overrides, not arguments.no_split, ranks)
 
 
 def _resume(arguments: argparse.Namespace, ranks: Ranks) -> None:

@@ -1,4 +1,4 @@
-"""`run`, `resume` and `animate`. What needs no torch is checked before torch is imported."""
+"""The commands that read a config. What needs no torch is checked before torch is imported."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -62,6 +62,17 @@ def resume(path: Path, overrides: Sequence[str], ranks: Ranks) -> None:
         from torchmv._app.job import Job
 
         Job(config, source, ranks, resumed=path).run(path, warned)
+
+
+def estimate(path: Path, overrides: Sequence[str], split: bool, ranks: Ranks) -> None:
+    """Print the errors of the run that the config in `path` describes. Nothing is written."""
+    with _session(ranks):
+        config, source = configs.load(path, overrides)
+        from torchmv._app.job import Job
+
+        report = Job(config, source, ranks).estimate(split)
+        if ranks.rank == 0:
+            print(report)
 
 
 def animate(path: Path, overrides: Sequence[str], out: Path | None, fps: float) -> None:

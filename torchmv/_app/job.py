@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchmv._app import folder, initial, machine, results
+from torchmv._app import budget, folder, initial, machine, results
 from torchmv._app.config import Source, dump
 from torchmv._app.imports import Importer
 from torchmv._app.model import build_model
@@ -19,6 +19,7 @@ from torchmv._app.ranks import Ranks
 from torchmv._app.schema import Config
 from torchmv._app.snapshots import Snapshots
 from torchmv._errors import BlowUpError
+from torchmv._estimate import estimate
 from torchmv._files import read_cloud
 from torchmv._files.text import suggest
 from torchmv._law import Law
@@ -120,6 +121,26 @@ class Job:
         }
         law = Law(solution.x, group=group)
         results.conclude(path, config, self._sde, law, self._exact, self._view, facts)
+
+    def estimate(self, split: bool) -> str:
+        """A table of the final mean and variance with their errors, labels left out. Collective."""
+        config, x0 = self.config, self._shard()
+        found = estimate(
+            self._sde,
+            x0,
+            partial(budget.moments, count=x0.shape[-1] - config.label_width),
+            t0=config.t0,
+            t1=config.t1,
+            dt=config.dt,
+            seed=config.seed,
+            scheme=config.scheme,
+            compile=config.compile,
+            group=self._ranks.group(self._device),
+            split=split,
+            verbose=False,
+        )
+        exact = self._exact.moments(config.t1) if self._exact else None
+        return budget.report(found, config, self._view, exact)
 
     def _shard(self) -> Tensor:
         """This rank's particles, (n, d), on its device."""

@@ -43,7 +43,7 @@ class Exact:
         except ValueError:
             return None
 
-    def moments(self, t: float) -> dict[str, object] | None:
+    def moments(self, t: float) -> dict[str, list[float]] | None:
         """The mean and the variance, as the summary holds them."""
         try:
             return {"mean": [self._solution.mean(t)], "variance": [self._solution.variance(t)]}
@@ -110,7 +110,8 @@ def conclude(
         unit = size[0].cpu().double()  # Widened on the host, since mps has no float64.
         mean, variance = mean.cpu() * unit, variance.cpu() * unit**2
     circles = metrics.circles_of(sde, len(mean))
-    known = exact.moments(t) if exact else None
+    moments = exact.moments(t) if exact else None
+    known: dict[str, object] | None = {**moments} if moments else None
     reference = partial(exact.pdf, t) if exact and known else None
     if known and reference and reference(law.particles[:1]) is not None:
         pdf = metrics.estimate(law, circles)
