@@ -1,10 +1,12 @@
 """A kernel of distance, given by its profile."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchmv._device import peak, pieces, tile
 
@@ -78,3 +80,24 @@ class RadialKernel:
             stand_in = torch.where(finite, tiny * (at_zero == beside), torch.where(far > 0, far, 1))
         r = torch.where(apart, torch.where(apart, squares, 1).sqrt(), stand_in)
         return torch.where(apart | finite, self.of_distances(r), 0)
+
+
+class WithoutUnderflow(TorchFunctionMode):
+    """Within this context, `exp` gives 0 in place of a subnormal number.
+
+    A CPU's `exp` takes a hundred times as long when its result underflows, and that of a narrow
+    Gaussian does on nearly all pairs.
+    """
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        x = args[0] if args and not kwargs and func in (torch.exp, Tensor.exp) else None
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            return func(*args, **kwargs or {})
+        tiny = torch.finfo(x.dtype).tiny
+        return torch.threshold(x.clamp(min=math.log(8 * tiny)).exp_(), 16 * tiny, 0)

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from torchmv._law import shard_of
-from torchmv._methods import distances
+from torchmv._methods import tiles
 from torchmv._methods.chebyshev import Interpolation
-from torchmv._methods.distances import Products, centre_of, close_counts, sample_of
-from torchmv._methods.lowrank import LowRank, kernel_of, masses_by_system
+from torchmv._methods.distances import Products, field_shape, kernel_of, masses_by_system, sample_of
+from torchmv._methods.lowrank import LowRank
 from torchmv._methods.method import Method
-from torchmv._methods.pairs import product_shape
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.tree.method import Tree
 
@@ -38,7 +37,7 @@ class _AllPairs(Method[None]):
 
     def apply(self, query: Query, plan: None) -> Tensor:
         # Differences never wait for the device, and in few dimensions they cost little.
-        if query.x.shape[-1] <= LOW_DIMENSION or not distances.on_host(query.x):
+        if query.x.shape[-1] <= LOW_DIMENSION or not tiles.on_host(query.x):
             return query.exact()
         return _by_products(query, None)
 
@@ -53,7 +52,8 @@ class _Neighbours(Method[int]):
     def plan(self, query: Query) -> int:
         x, y = (points.reshape(-1, *points.shape[-2:]) for points in (query.x, query.y))
         # The number applies to each tile, whose sources are as many as this sample's, or fewer.
-        close = close_counts(sample_of(x, 64), sample_of(y, 4096), centre_of(y))
+        products = Products(kernel_of(query), query.tol)
+        close = products.close_counts(sample_of(x, 64), sample_of(y, 4096))
         return 2 + 2 * int(worst(query, close))
 
     def apply(self, query: Query, plan: int) -> Tensor:
@@ -64,7 +64,7 @@ class _Neighbours(Method[int]):
 
     def cost(self, query: Query, plan: int) -> float:
         targets, sources = counts(query)
-        return targets * sources * (1 / 2 + 2 * plan / min(sources, 4096))
+        return targets * sources * (1 / 4 + 2 * plan / min(sources, 4096))
 
 
 _METHODS: dict[str, Method[Any]] = {
@@ -134,15 +134,14 @@ def _general(query: Query) -> RadialPlan:
     """The first plan of the method that serves every profile."""
     if query.x.shape[-1] <= LOW_DIMENSION:
         return _first("tree", query)
-    return _first("all pairs" if distances.on_host(query.x) else "products", query)
+    return _first("all pairs" if tiles.on_host(query.x) else "products", query)
 
 
 def _by_products(query: Query, neighbours: int | None) -> Tensor:
     """The exact field. Processes that share the law gather all its particles."""
     shard, kernel = shard_of(query.law), kernel_of(query)
-    out = product_shape((query.x.shape[-1] if kernel.vector else 1,), query.value_shape)
     x = query.x.reshape(-1, *query.x.shape[-2:])
     y = x if query.x is query.y else query.y.reshape(-1, *query.y.shape[-2:])
     masses = shard.join(masses_by_system(query), 1)
-    sums = Products(kernel, neighbours).sums(x, shard.join(y, 1), masses)
-    return sums.reshape(*query.x.shape[:-1], *out)
+    sums = Products(kernel, query.tol, neighbours).sums(x, shard.join(y, 1), masses)
+    return sums.reshape(field_shape(query))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmv._law import masses_of, shard_of
-from torchmv._methods.lowrank import kernel_of
+from torchmv._methods.distances import kernel_of
 from torchmv._methods.method import Method
 from torchmv._methods.pairs import product_shape
 from torchmv._methods.query import Query, counts, worst
