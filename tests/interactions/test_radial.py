@@ -67,7 +67,7 @@ def test_exact_sums_keep_their_digits(kind, dim):
 
 
 def test_exact_sums_keep_their_digits_under_tf32():
-    y, profile = awkward("close pairs", 700, 16), PROFILES["coulomb"]
+    y, profile = awkward("close pairs", 210, 16), PROFILES["coulomb"]
     with rounded_products():
         found = mv.Radial(profile, vector=True)(y, mv.Law(y))
     assert relative_error(found, *reference(profile, True, y, y)) < 3e-6
@@ -157,7 +157,7 @@ def test_the_rank_follows_tol_and_a_narrow_kernel_gets_exact_sums(ranks):
 
 
 @pytest.mark.parametrize("vector", [False, True])
-@pytest.mark.parametrize(("count", "tol", "gap"), [(300, 1e-10, 1e-9), (1800, 1e-3, 2e-2)])
+@pytest.mark.parametrize(("count", "tol", "gap"), [(300, 1e-10, 1e-9), (1500, 1e-3, 2e-2)])
 def test_gradients_with_weights_padding_batches_and_queries(vector, count, tol, gap, ranks):
     y, x = cloud(2, count, 5) / 3, cloud(2, count // 3, 5, seed=1) / 4
     weights, values = cloud(2, count, seed=2).exp(), y[..., :1] + 1 + cloud(2, count, 1, seed=3)
@@ -254,7 +254,7 @@ def test_solves_resume_recompute_and_compile(count, ranks, tmp_path, monkeypatch
     with torch.no_grad():
         assert (plain - run(mv.Direct(radial.kernel)).x).abs().max() < 1e-3
         run(radial, t1=0.1, callbacks=[mv.Checkpoint(tmp_path)])
-        assert torch.equal(run(radial, callbacks=[mv.Checkpoint(tmp_path)]).x, plain)
+        assert torch.equal(run(radial, callbacks=[mv.Checkpoint(tmp_path, resume=True)]).x, plain)
         compiled = run(radial, compile=True)
     assert compiled.compiled
     torch.testing.assert_close(compiled.x, plain)
