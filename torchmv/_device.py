@@ -109,6 +109,16 @@ def summed(terms: Iterable[Tensor]) -> Tensor:
     return functools.reduce(torch.add, reversed(partial))
 
 
+def running_sums(x: Tensor) -> Tensor:
+    """x.cumsum(-1), in short blocks. A GPU may add a long row in float32, one term at a time."""
+    block, count = 128, x.shape[-1]
+    if count <= block or x.dtype == torch.float64:
+        return x.cumsum(-1)
+    inner = torch.nn.functional.pad(x, (0, -count % block)).unflatten(-1, (-1, block)).cumsum(-1)
+    before = torch.nn.functional.pad(running_sums(inner[..., :-1, -1]), (1, 0))
+    return (inner + before[..., None]).flatten(-2)[..., :count].contiguous()
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """a @ b for (batches of) matrices, and its derivatives, to the full precision of the dtype.
 

@@ -2,8 +2,8 @@
 
 from torchmv._arguments import function
 from torchmv._interactions.approximation import EXAMPLE
-from torchmv._interactions.interaction import Interaction, refuse_ranks
-from torchmv._methods.method import TRACED, Formula
+from torchmv._interactions.interaction import Interaction, fits_a_graph, refuse_ranks
+from torchmv._methods.method import Formula
 from torchmv._methods.pairs import Kernel
 from torchmv._methods.query import Query
 
@@ -21,4 +21,4 @@ class Direct(Interaction):
 
     def _method(self, query: Query) -> Formula:
         refuse_ranks(self, query)
-        return Formula(Query.exact, query.x.shape[:-1].numel() * query.y.shape[-2] <= TRACED)
+        return Formula(Query.exact, fits_a_graph(self, query, query.y.shape[-2]))

@@ -16,7 +16,7 @@ from torchmv._methods import controller
 from torchmv._methods.averaging import Averaging
 from torchmv._methods.budget import HORIZON
 from torchmv._methods.controller import Call
-from torchmv._methods.method import Formula, Method
+from torchmv._methods.method import TRACED, Formula, Method
 from torchmv._methods.pairs import Kernel, Shape, flat
 from torchmv._methods.query import Measure, Query, operands, value_columns
 from torchmv._methods.relative import ratio_of
@@ -179,6 +179,12 @@ def kernel_fault(interaction: Interaction, query: Query) -> str | None:
     name, modules = type(interaction).__name__, list(interaction.modules())
     fault = mixed_pairs(name, query, modules)
     return fault or (negative_weights(name, query, modules) if query.measure == "ratio" else None)
+
+
+def fits_a_graph(interaction: Interaction, query: Query, partners: int) -> bool:
+    """Whether the compiler may hold all pairs at once, by the widths of points and parameters."""
+    widths = [query.x.shape[-1], *(p.shape[0] for p in interaction.parameters() if p.ndim)]
+    return query.x.shape[:-1].numel() * partners * max(1, max(widths) // 8) <= TRACED
 
 
 def refuse_ranks(interaction: Interaction, query: Query) -> None:

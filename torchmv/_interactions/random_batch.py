@@ -7,11 +7,19 @@ from torch import Tensor
 
 from torchmv._arguments import flag, function, whole
 from torchmv._compile import refuse_export
-from torchmv._device import by_rows, tile
+from torchmv._device import by_rows
 from torchmv._interactions.approximation import EXAMPLE
-from torchmv._interactions.interaction import Interaction, refuse_ranks
-from torchmv._methods.method import TRACED, Formula
-from torchmv._methods.pairs import Kernel, on_views, product_shape, widen
+from torchmv._interactions.interaction import Interaction, fits_a_graph, refuse_ranks
+from torchmv._methods.method import Formula
+from torchmv._methods.pairs import (
+    Kernel,
+    laid_out,
+    on_views,
+    product_shape,
+    tile_of,
+    watched,
+    widen,
+)
 from torchmv._methods.query import Query
 from torchmv._operators.noise import threefry, uniform
 from torchmv._random import Stream, derive, fresh_seed, keys
@@ -43,50 +51,65 @@ class RandomBatch(Interaction):
 
     def _method(self, query: Query) -> Formula:
         refuse_ranks(self, query)
-        return Formula(self._sampled, query.x.shape[:-1].numel() * self.size <= TRACED)
+        return Formula(self._sampled, fits_a_graph(self, query, self.size))
 
     def _sampled(self, query: Query) -> Tensor:
         if query.key is None:
             refuse_export("the partners of RandomBatch", "Give the solve a seed, or use mv.Direct.")
-        x, y, weights, device = query.x, query.y, query.law.weights, query.x.device
-        *batch, count, dim = x.shape
+        x, y, weights = watched(self.kernel, query.x), laid_out(query.y), query.law.weights
         key, place = query.key or (
-            keys(fresh_seed(), range(1), {Stream.BATCHES: 1}, device)[0, 0],
+            keys(fresh_seed(), range(1), {Stream.BATCHES: 1}, x.device)[0, 0],
             0,
         )
-        key, axes = derive(key, place), x.ndim
-        slots = torch.arange(math.prod(batch) * self.size, dtype=torch.int32, device=device)
+        key, axes, count = derive(key, place), x.ndim, x.shape[-2]
         running = None if weights is None else weights.detach().cumsum(-1)
 
         def part(rows: slice) -> Tensor:
             points = x[..., rows, :]
-            first = rows.start or 0
-            index = torch.arange(first, first + points.shape[-2], dtype=torch.int32, device=device)
-            word = threefry(key, index[:, None], slots.view(*batch, 1, self.size))[0].flatten(-2)
-            if running is None:
-                chosen = ((word & 0x7FFFFFFF).long() * y.shape[-2]) >> 31
-            else:
-                chosen = torch.searchsorted(running, uniform(word, x.dtype) * running[..., -1:])
-                chosen = chosen.clamp(max=y.shape[-2] - 1)
-
-            def drawn(array: Tensor) -> Tensor:
-                return array.take_along_dim(chosen[..., None], -2).unflatten(-2, (-1, self.size))
-
-            partners = drawn(y)
-            k = on_views(self.kernel, points.unsqueeze(-2).expand_as(partners), partners)
+            chosen = self._partners(key, rows.start or 0, points, y.shape[-2], running)
+            partners = _rows(y, chosen)
+            k = on_views(self.kernel, laid_out(points).unsqueeze(-2).expand_as(partners), partners)
             rank = len(product_shape(k.shape[axes:], query.value_shape))
             k = widen(k, axes, rank)
             if query.values is not None:
-                values = drawn(query.values).reshape(*k.shape[:axes], *query.value_shape)
+                values = _rows(query.values, chosen).reshape(*k.shape[:axes], *query.value_shape)
                 k = k * widen(values, axes, rank)
             if weights is not None and weights.requires_grad:
                 # A factor of 1, whose gradient is that of the probability of the draw.
-                own = widen(drawn(weights[..., None])[..., 0], axes, rank)
+                own = widen(_rows(weights[..., None], chosen)[..., 0], axes, rank)
                 k = k * (own / own.detach())
-            return k.mean(axes - 1)
+            return k.sum(axes - 1) / self.size
 
-        rows = max(1, 4 * tile(x) // (slots.numel() * dim))
-        field = by_rows(part, count, rows, axes - 2)
+        room, _ = tile_of(self.kernel, x, y, count * self.size)
+        field = by_rows(part, count, max(1, room // self.size), axes - 2)
         if running is None:
             return field
         return field * widen(running[..., -1:] > 0, axes - 1, field.ndim - axes + 1)  # No mass.
+
+    def _partners(
+        self, key: Tensor, first: int, points: Tensor, sources: int, running: Tensor | None
+    ) -> Tensor:
+        """The partners (*batch, n, size) of the points from `first` on, among `sources`.
+
+        `running` holds the running sums of the sources' weights, if they have any.
+        """
+        *batch, count, _ = points.shape
+        slots = torch.arange(math.prod(batch) * self.size, dtype=torch.int32, device=key.device)
+        index = torch.arange(first, first + count, dtype=torch.int32, device=key.device)
+        word = threefry(key, index[:, None], slots.view(*batch, 1, self.size))[0]
+        if running is None:
+            return ((word & 0x7FFFFFFF).long() * sources) >> 31
+        levels = uniform(word.flatten(-2), points.dtype) * running[..., -1:]
+        return torch.searchsorted(running, levels).clamp(max=sources - 1).view_as(word)
+
+
+def _rows(array: Tensor, chosen: Tensor) -> Tensor:
+    """Rows (*batch, n, size) of an array (*batch, N, k), laid out in memory as the array is."""
+    *batch, count, width = array.shape
+    if array.stride(-2) == 1:
+        places = chosen.flatten(-2).unsqueeze(-2).expand(*batch, width, -1)
+        return array.mT.gather(-1, places).mT.unflatten(-2, chosen.shape[-2:])
+    starts = torch.arange(math.prod(batch), device=array.device).view(*batch, 1, 1) * count
+    return (
+        array.flatten(0, -2).index_select(0, (chosen + starts).flatten()).view(*chosen.shape, width)
+    )

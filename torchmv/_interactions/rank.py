@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmv._arguments import finite
+from torchmv._device import running_sums
 from torchmv._interactions.interaction import Interaction, refuse_ranks
 from torchmv._methods.method import Formula
 from torchmv._methods.pairs import product_shape
@@ -39,8 +40,8 @@ class Rank(Interaction):
         line, order = query.y.detach()[..., 0].contiguous().sort()
         totals = None
         if query.values is not None or query.law.weights is not None:
-            totals = query.masses().take_along_dim(order[..., None], -2).cumsum(-2)
-            totals = torch.nn.functional.pad(totals, (0, 0, 1, 0))
+            masses = query.masses().mT.take_along_dim(order.unsqueeze(-2), -1)
+            totals = torch.nn.functional.pad(running_sums(masses), (1, 0)).mT
 
         def below(right: bool) -> Tensor:
             counts = torch.searchsorted(line, x, right=right)[..., None]

@@ -2,20 +2,32 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchmv._device import by_axis, by_rows, pieces, tile
+from torchmv._device import by_axis, by_rows, matmul, peak, summed, tile, traced
+from torchmv._errors import warn
 from torchmv._internals import transformed
+from torchmv._methods.kernel_modes import Footprint, Rewrites
+from torchmv._operators.dispatch import recorded
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 Shape = tuple[int, ...]
 
-# Beyond this many pairs, the backward pass evaluates the kernel again instead of storing it.
+# The most bytes that a kernel may allocate for one tile.
+TILE_BYTES = 1 << 29
+# Beyond this many pairs or those bytes, the backward pass evaluates the kernel again.
 _STORED = 1 << 20
+# A sum over fewer coordinates of pairs than this is one tile, whatever the kernel.
+_SMALL = 1 << 18
+# The pairs of each system on which a kernel is weighed.
+_FEW = 23
+# From this many coordinates on, those of one point fill a CPU's vector.
+_WIDE = 16
 
 
 def checked(name: str, result: Any, start: Shape, like: Tensor, meaning: str) -> Tensor:
@@ -36,15 +48,24 @@ def checked(name: str, result: Any, start: Shape, like: Tensor, meaning: str) ->
 def evaluate(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     """k on all pairs of x (*batch, n, d) and y (*batch, m, d), of shape (*batch, n, m, *out)."""
     shape = (*x.shape[:-1], *y.shape[-2:])
-    # With the coordinates outermost in memory, a kernel's sum over them is a fast one.
-    x, y = by_axis(x).mT, by_axis(y).mT
+    x, y = laid_out(x), laid_out(y)
     return on_views(kernel, x.unsqueeze(-2).expand(shape), y.unsqueeze(-3).expand(shape))
+
+
+def laid_out(x: Tensor) -> Tensor:
+    """The points, with few coordinates outermost in memory, so that a kernel's loops are long."""
+    if x.shape[-1] < _WIDE:
+        return by_axis(x).mT
+    return x if x.stride(-1) == 1 else x.contiguous()
 
 
 def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     """k on two views (*batch, n, m, d)."""
+    # A small tile with no gradient gains less from the rewrites than they cost.
+    rewritten = torch.is_grad_enabled() or (x.shape[-1] > 1 and x.numel() > 1024)
     try:
-        result = kernel(x, y)
+        with Rewrites() if rewritten else nullcontext():
+            result = kernel(x, y)
     except RuntimeError as error:
         error.add_note(
             f"The kernel got points (*batch, n, m, d) = {tuple(x.shape)}. A parameter with one "
@@ -82,12 +103,20 @@ def contract(k: Tensor, masses: Tensor, values: Shape) -> Tensor:
     axes = masses.ndim
     out, rows = k.shape[axes:], k.shape[: axes - 1]
     shape = product_shape(out, values)
-    k = flat(k, axes).movedim(-1, -3)
-    if torch.compiler.is_compiling() and masses.shape[-1] == 1:
-        table = (k * masses.mT.unsqueeze(-3)).sum(-1, keepdim=True)  # fuses with the kernel
+    single, compiling = masses.shape[-1] == 1, torch.compiler.is_compiling()
+    if single and not compiling and masses.stride(-2) == 0 and not traced(masses):
+        return (flat(k, axes).sum(-2) * masses[..., :1, :]).reshape(*rows, *shape)
+    # A product of matrices would not fuse with the kernel, or would form unwanted entries.
+    if (single and (compiling or not k.is_cpu)) or math.prod(shape) < out.numel() * masses.shape[
+        -1
+    ]:
+        masses = masses.reshape(*masses.shape[:-2], 1, masses.shape[-2], *values)
+        return (widen(k, axes, len(shape)) * widen(masses, axes, len(shape))).sum(axes - 1)
+    k = flat(k, axes)
+    if k.shape[-1] > 1 and k.stride(-1) == 1:
+        table = matmul(masses.mT.unsqueeze(-3), k).mT
     else:
-        table = k @ masses.unsqueeze(-3)
-    table = table.transpose(-3, -2)
+        table = matmul(k.movedim(-1, -3), masses.unsqueeze(-3)).transpose(-3, -2)
     if 1 in table.shape[-2:]:
         return table.reshape(*rows, *shape)
     i, j = (torch.arange(math.prod(s), device=k.device).view(s) for s in (out, values))
@@ -102,30 +131,84 @@ def mean_square(k: Tensor, unit: Tensor, weights: Tensor) -> Tensor:
 
 def pair_sums(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor, values: Shape) -> Tensor:
     """Σ_j k(x_i, y_j) m_j, of shape (*batch, n, *out), a tile of pairs at a time."""
-    systems, n, m = x.shape[:-2].numel(), x.shape[-2], y.shape[-2]
-    room = max(1024, 2 * tile(x) // systems)
+
+    def block(x: Tensor, y: Tensor, masses: Tensor) -> Tensor:
+        return contract(evaluate(kernel, x, y), masses, values)
+
+    x, y, n, m = watched(kernel, x), laid_out(y), x.shape[-2], y.shape[-2]
+    room, stored = tile_of(kernel, x, y, n * m, recorded(masses))
+    large = x.shape[:-1].numel() * m > _STORED or stored * n * m > TILE_BYTES
+    recompute = large and stored > 0 and not transformed()
     # A longer product of matrices would lose digits in float32.
-    width = min(m, max(room // min(n, 32), 32), 2048)
-
-    def block(x: Tensor) -> Tensor:
-        result = None
-        for columns in pieces(m, width):
-            k = evaluate(kernel, x, y[..., columns, :])
-            part = contract(k, masses[..., columns, :], values)
-            result = part if result is None else result + part
-        assert result is not None
-        return result
-
-    # The first tile shows whether gradients are recorded, with no extra call of the kernel.
-    large = systems * n * m > _STORED and not torch.compiler.is_compiling() and not transformed()
-    recorded = False
+    longest = 2048 if x.is_cpu else 8192
+    whole = n * m <= room and m <= longest and not recompute
+    if whole or n == 0 or torch.compiler.is_compiling():
+        return block(x, y, masses)
+    width = _even(m, min(longest, max(room // min(n, 8), min(room, 64))))
+    height = _even(n, room // width)
+    # The gradient of a split is one array, where that of each slice would be a whole one.
+    strips = laid_out(x).split(height, -2)
+    columns = list(zip(y.split(width, -2), masses.split(width, -2), strict=True))
 
     def part(rows: slice) -> Tensor:
-        nonlocal recorded
-        if recorded:
-            return checkpoint(block, x[..., rows, :], use_reentrant=False)
-        result = block(x[..., rows, :])
-        recorded = large and result.requires_grad
-        return result
+        strip = strips[(rows.start or 0) // height]
+        if recompute:
+            return summed(checkpoint(block, strip, *c, use_reentrant=False) for c in columns)
+        return summed(block(strip, *c) for c in columns)
 
-    return by_rows(part, n, max(1, room // width), x.ndim - 2)
+    return by_rows(part, n, height, x.ndim - 2)
+
+
+def tile_of(
+    kernel: Kernel, x: Tensor, y: Tensor, pairs: int, kept: bool = False
+) -> tuple[int, int]:
+    """How many of a system's `pairs` fit a tile, and the bytes that autograd may store for each.
+
+    Both follow from what the kernel allocates for a few pairs of each system. `kept` says that
+    autograd keeps the kernel's values even if they need no gradient.
+    """
+    points = x[..., :1, :]
+    if torch.compiler.is_compiling() or points.numel() * pairs <= _SMALL:
+        return max(1, pairs), 0
+    footprint = Footprint(_FEW)
+
+    def weighed(x: Tensor, y: Tensor) -> Tensor:
+        with footprint:
+            return kernel(x.expand_as(y), y)
+
+    k = evaluate(weighed, points, y[..., :1, :].expand(*y.shape[:-2], _FEW, -1))
+    room = min(16 * tile(x) * x.element_size() // footprint.largest, TILE_BYTES // footprint.total)
+    return max(1, room), footprint.total * (kept or k.requires_grad)
+
+
+def watched(kernel: Kernel, x: Tensor) -> Tensor:
+    """The same points, with a warning if the kernel's slope at x = y makes their gradient NaN.
+
+    The test would make a GPU wait, so only a CPU takes it.
+    """
+    if not recorded(x) or not x.is_cpu or torch.compiler.is_compiling() or transformed():
+        return x
+    point = x[..., :1, :].detach()
+
+    def inspect(grad: Tensor | None) -> None:
+        if grad is None or not math.isnan(peak(grad.detach().sum())):
+            return
+        with torch.enable_grad():
+            k = evaluate(kernel, moved := point.clone().requires_grad_(), point)
+            (slope,) = torch.autograd.grad(k.sum() + 0 * moved.sum(), moved)
+        if k.isfinite().all() and not slope.isfinite().all():
+            warn(
+                "The gradient is NaN, because the kernel's slope at x − y = 0 is not finite, and "
+                "each particle meets itself there. torch.where does not hide a branch from "
+                "autograd: divide by r.clamp(min=1e-12), soften r as sqrt(r² + ε²), or use "
+                "mv.Radial."
+            )
+
+    x = x.view_as(x)
+    x.register_hook(inspect)  # type: ignore[no-untyped-call]
+    return x
+
+
+def _even(count: int, most: int) -> int:
+    """The size of the fewest equal pieces of at most `most`."""
+    return math.ceil(count / math.ceil(count / most))
