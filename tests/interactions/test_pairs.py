@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchmv as mv
+from torchmv._methods.pairs import evaluate
 
 LENGTHS = {
     "method": lambda z: z.norm(dim=-1, keepdim=True),
@@ -66,9 +67,8 @@ def test_each_way_to_write_a_length_has_the_gradient_of_torchs_norm(name):
     inputs = cloud(2, 40, 3), torch.tensor(1.5, dtype=torch.float64)
     exact = with_gradients(lambda y, s: all_pairs(kernel(LENGTHS["method"], s), y, y)[0], *inputs)
     assert max(map(gap, with_gradients(field, *inputs), exact)) < 1e-12
-    y, law = inputs[0].to("meta"), mv.Law(inputs[0].to("meta"))
-    with Spy() as spy:
-        mv.Direct(kernel(LENGTHS[name], 1.0))(y, law)
+    with Spy() as spy, torch.no_grad():
+        evaluate(kernel(LENGTHS[name], 1.0), inputs[0], inputs[0])
     assert "linalg_vector_norm" not in spy.names
 
 
@@ -181,3 +181,13 @@ def test_a_random_partner_brings_its_own_coordinates_and_value(dim):
     found = interaction(y, mv.Law(y), 1 / y)
     torch.testing.assert_close(found, torch.ones_like(y))
     assert torch.cdist(interaction(y, mv.Law(y)), y).amin(-1).max() < 1e-6
+
+
+@pytest.mark.parametrize("name", ["method", "sqrt", "power"])
+def test_a_compiled_sum_has_the_same_gradient(name):
+    def field(y):
+        return evaluate(lambda x, y: torch.exp(-LENGTHS[name](x - y)), y, y).sum(-2)
+
+    torch.compiler.reset()
+    y, compiled = cloud(20, 2), torch.compile(field, backend="eager", fullgraph=True)
+    assert max(map(gap, with_gradients(compiled, y), with_gradients(field, y))) < 1e-12

@@ -17,8 +17,6 @@ _NORMS: dict[object, tuple[str, ...]] = {
     torch.linalg.norm: ("A", "ord", "dim", "keepdim"),
     torch.linalg.vector_norm: ("x", "ord", "dim", "keepdim"),
 }
-_ROOTS = {torch.sqrt, Tensor.sqrt}
-_POWERS = {torch.pow, Tensor.pow, Tensor.__pow__}
 
 
 class _Mode(TorchFunctionMode):
@@ -48,10 +46,13 @@ class Rewrites(_Mode):
     def call(self, func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if not args or not isinstance(x := args[0], Tensor):
             return func(*args, **kwargs)
-        if func in _ROOTS and not kwargs:
+        name, power = getattr(func, "__name__", ""), args[1] if len(args) == 2 else None
+        if name == "sqrt" and not kwargs:
             return _root(x, torch.sqrt)
-        if func in _POWERS and len(args) == 2 and isinstance(args[1], float) and 0 < args[1] < 1:
-            return _root(x, lambda x: x ** args[1])
+        if name in ("pow", "__pow__") and isinstance(power, float) and 0 < power < 1 and not kwargs:
+            return _root(x, lambda x: x**power)
+        if torch.compiler.is_compiling():  # The compiler chooses its own layout.
+            return func(*args, **kwargs)
         if func in _NORMS and _is_strided(x):
             options = dict(zip(_NORMS[func][1:], args[1:], strict=False)) | kwargs
             order, dim = options.pop(_NORMS[func][1], None), options.pop("dim", None)

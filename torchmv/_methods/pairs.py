@@ -63,6 +63,8 @@ def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     """k on two views (*batch, n, m, d)."""
     # A small tile with no gradient gains less from the rewrites than they cost.
     rewritten = torch.is_grad_enabled() or (x.shape[-1] > 1 and x.numel() > 1024)
+    if torch.compiler.is_compiling():
+        rewritten = x.requires_grad or y.requires_grad
     try:
         with Rewrites() if rewritten else nullcontext():
             result = kernel(x, y)
