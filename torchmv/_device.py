@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv._internals import constant_in_graphs, transformed
+from torchmv._internals import constant_in_graphs, transformed, untransformed
 
 
 def traced(x: Tensor) -> bool:
@@ -38,6 +38,30 @@ def constant(values: Any, like: Tensor) -> Tensor:
 def _kept(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.func.debug_unwrap(torch.tensor(values, dtype=dtype, device=device))
+
+
+def tabulated(make: Callable[..., Tensor], *arguments: int, like: Tensor) -> Tensor:
+    """make(*arguments), an array on the CPU, as a tensor like `like`. It is made only once."""
+    if torch.compiler.is_compiling() or type(like) is not Tensor:
+        return torch.tensor(_listed(make, arguments), dtype=like.dtype, device=like.device)
+    return _table(make, arguments, like.dtype, like.device)
+
+
+@constant_in_graphs
+def _listed(make: Callable[..., Tensor], arguments: tuple[int, ...]) -> object:
+    with untransformed():
+        return _table(make, arguments, torch.float64, torch.device("cpu")).tolist()
+
+
+@functools.lru_cache(maxsize=256)
+def _table(
+    make: Callable[..., Tensor],
+    arguments: tuple[int, ...],
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    with torch.inference_mode(False), untransformed():
+        return make(*arguments).to(dtype).contiguous().to(device)
 
 
 def tile(like: Tensor) -> int:

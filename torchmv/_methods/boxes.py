@@ -5,7 +5,7 @@ Both carry the particles to nodes, apply the kernel between the nodes, and inter
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, TypedDict
+from typing import ClassVar, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
@@ -31,6 +31,8 @@ class GridPlan(TypedDict):
     outliers: int
     # How often the minimum box width is divided by 16, for a kernel of a tiny length scale.
     narrowing: int
+    # Whether the cloud is so far from the origin that the rounding of the nodes matters.
+    far: NotRequired[bool]
 
 
 class Fit(ABC):

@@ -1,59 +1,119 @@
 """Chebyshev interpolation of a kernel in both its arguments, on boxes that follow the cloud."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchmv._bases import splines
 from torchmv._bases.products import moments
-from torchmv._device import constant
-from torchmv._law import Law
+from torchmv._device import constant, tabulated
+from torchmv._law import Law, shard_of
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width, product
+from torchmv._methods.method import beats_all_pairs
 from torchmv._methods.pairs import contract, evaluate, flat, mean_square
-from torchmv._methods.query import Query
+from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import relative, units
 from torchmv._operators.basis import along, series, standard
 from torchmv._operators.families import CHEBYSHEV
 
-# Odd, so that a symmetric field's last term is not one that vanishes.
-_SIZES = (9, 11, 13, 15, 17, 19, 21, 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
+_SIZES = (9, *range(11, 22), 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
 _LARGEST = {1: 257, 2: 69, 3: 25}
 # Points at which the error is estimated.
 _POINTS = 96
+# Work is counted in the products of a pass, of which so many take as long as a kernel's value.
+_PRODUCTS_A_VALUE = 128
+# By dimension: the work of a spline at one particle, and that of one node of its grid.
+_SPLINE, _GRID_NODE = {1: 200, 2: 280, 3: 750}, 400
+
+
+def _roots(size: int) -> Tensor:
+    """The nodes (size, 1) on the standard line."""
+    return CHEBYSHEV.gauss(size)[0][:, None]
+
+
+def _levels(count: int) -> Tensor:
+    return (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+
+
+def _lagrange(size: int, columns: int) -> Tensor:
+    """Row a holds the coefficients of node a's Lagrange polynomial, by discrete orthogonality."""
+    nodes, weights = CHEBYSHEV.gauss(size)
+    return torch.nn.functional.pad((CHEBYSHEV.matrix(nodes, size) * weights).T, (0, columns - size))
+
+
+def _pass_work(size: int, count: int, dim: int, tol: float) -> tuple[float, int]:
+    """The work of a pass in one channel, and the cells of its grid, or 0 for no grid."""
+    cells = splines.cells_for(size, tol)
+    direct = count * (size**dim + 2 * dim * size)
+    # The grid's many small operations count as several thousand more nodes.
+    gridded = count * _SPLINE[dim] + (cells**dim + 8192) * _GRID_NODE
+    return (gridded, cells) if gridded < direct and tol >= 1e-6 else (direct, 0)
 
 
 class _Frame:
-    """The map from a box to the standard cube, and the nodes in it."""
+    """The map from a box to the standard cube, the nodes in it, and the passes over one cloud."""
 
-    def __init__(self, box: Box, size: int, narrowing: int) -> None:
-        low, high = box
-        centre = (low + high) / 2
-        # Far from the origin, the outer nodes must still round to different numbers.
-        grain = centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
-        half = torch.maximum(high - low, 2 * grain).clamp(min=least_width(low, narrowing)) / 2
-        self.frame = torch.cat([centre, half], -2)
-        self._rules: dict[int, tuple[Tensor, Tensor]] = {}
+    def __init__(self, box: Box, plan: GridPlan, law: Law, tol: float) -> None:
+        (low, high), size, self._far = box, plan["size"], plan.get("far", False)
+        # The centre, above half the width.
+        frame = torch.add(low * constant(((0.5,), (-0.5,)), low), high, alpha=0.5)
+        floor = least_width(low, plan["narrowing"]) / 2
+        self._frame = frame.maximum(constant(((-math.inf,), (floor,)), low))
+        self._centre, self._half = self._frame.chunk(2, -2)
+        if self._far:  # The outer nodes must still round to different numbers.
+            grain = self._centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
+            self._half = self._half.maximum(grain)
+            self._frame = torch.cat([self._centre, self._half], -2)
+        # An even grid's corner would be rounded as well.
+        self._cells = _pass_work(size, shard_of(law).total, low.shape[-1], tol)[1] * (not self._far)
+        self._nodes: dict[int, Tensor] = {}
+        self._inverses: dict[int, Tensor] = {}
 
-    def rule(self, size: int) -> tuple[Tensor, Tensor]:
-        """The nodes (*batch, size**d, d), and for each axis the map from moments to masses."""
-        if size not in self._rules:
-            roots = tuple(math.sin(math.pi * ((i + 0.5) / size - 0.5)) for i in range(size))
-            lines = torch.addcmul(*self.frame.chunk(2, -2), constant(roots, self.frame)[:, None])
-            # Interpolating on the nodes as they were rounded keeps a far cloud accurate.
-            values = CHEBYSHEV.matrix(standard(lines, self.frame), size)
-            inverse = torch.linalg.inv_ex(values).inverse
-            self._rules[size] = product(lines), inverse
-        return self._rules[size]
+    def nodes(self, size: int) -> Tensor:
+        """(*batch, size**d, d)"""
+        if size not in self._nodes:
+            self._nodes[size] = product(self._lines(size))
+        return self._nodes[size]
 
     def moments(self, law: Law, values: Tensor | None, size: int) -> Tensor:
-        return moments(CHEBYSHEV, size, law, self.frame, values)
+        if self._cells:
+            return splines.moments(size, self._cells, law, self._frame, values)
+        return moments(CHEBYSHEV, size, law, self._frame, values)
 
-    def masses(self, gamma: Tensor, size: int) -> Tensor:
-        """Masses at the nodes that have the moments γ."""
-        for axis, inverse in enumerate(self.rule(size)[1].unbind(-3)):
-            gamma = along(axis, inverse, gamma)
+    def series(self, x: Tensor, c: Tensor, size: int) -> Tensor:
+        if self._cells:
+            return splines.series(size, self._cells, x, self._frame, c)
+        return series(CHEBYSHEV, size, x, self._frame, c)
+
+    def masses(self, gamma: Tensor, size: int, known: int) -> Tensor:
+        """Masses at the nodes that have the first `size` of the `known` moments an axis in γ."""
+        for axis, lagrange in enumerate(self._lagrange(size, known)):
+            gamma = along(axis, lagrange, gamma)
         return gamma
+
+    def coefficients(self, nodal: Tensor, size: int) -> Tensor:
+        """The series that takes these values at the nodes."""
+        for axis, lagrange in enumerate(self._lagrange(size, size)):
+            nodal = along(axis, lagrange.mT, nodal)
+        return nodal
+
+    def offset(self) -> Tensor:
+        return self._centre.abs() / self._half
+
+    def _lines(self, size: int) -> Tensor:
+        return torch.addcmul(self._centre, self._half, tabulated(_roots, size, like=self._half))
+
+    def _lagrange(self, size: int, columns: int) -> Sequence[Tensor]:
+        """For each axis, the coefficients of its Lagrange polynomials."""
+        if not self._far:
+            return [tabulated(_lagrange, size, columns, like=self._half)] * self._half.shape[-1]
+        if size not in self._inverses:  # The polynomials of the nodes as they were rounded.
+            values = CHEBYSHEV.matrix(standard(self._lines(size), self._frame), size)
+            self._inverses[size] = torch.linalg.inv_ex(values).inverse
+        return torch.nn.functional.pad(self._inverses[size], (0, columns - size)).unbind(-3)
 
 
 class Interpolation(GridMethod):
@@ -69,6 +129,30 @@ class Interpolation(GridMethod):
     def sizes(self, query: Query) -> list[int]:
         return [size for size in _SIZES if size <= _LARGEST[query.x.shape[-1]]]
 
+    def plan(self, query: Query) -> GridPlan:
+        plan = super().plan(query)
+        far = beats_all_pairs(self, query, plan) and self._is_far(query, plan)
+        return plan | {"far": True} if far else plan
+
+    def refine(self, query: Query, plan: GridPlan, error: float) -> GridPlan | None:
+        if not plan.get("far") and self._is_far(query, plan):
+            return plan | {"far": True}
+        return super().refine(query, plan, error)
+
+    def coarsen(self, query: Query, plan: GridPlan) -> GridPlan | None:
+        if plan.get("far") and not self._is_far(query, plan):
+            return plan | {"far": False}
+        return super().coarsen(query, plan)
+
+    def cost(self, query: Query, plan: GridPlan) -> float:
+        (targets, sources), size, dim = counts(query), plan["size"], query.x.shape[-1]
+        outliers, channels = 2 * dim * plan["outliers"], math.prod(query.value_shape)
+        # The kernel is taken to be a force, with a component for each axis.
+        passes = _pass_work(size + 1, sources, dim, query.tol)[0]
+        passes += dim * _pass_work(size, targets, dim, query.tol)[0]
+        boxes = (4 if outliers else 1) * (targets + sources)
+        return (size**dim + outliers) ** 2 + channels * passes / _PRODUCTS_A_VALUE + boxes
+
     def node_cost(self, query: Query, size: int) -> float:
         return size ** (2 * query.x.shape[-1])
 
@@ -83,6 +167,12 @@ class Interpolation(GridMethod):
             "else mv.RandomBatch or mv.Direct."
         )
 
+    def _is_far(self, query: Query, plan: GridPlan) -> bool:
+        """Whether rounding moves the nodes by a part of their box that `tol` would notice."""
+        fit = self._fitted(query, plan)
+        assert isinstance(fit, _Fit)
+        return fit.offset(query) * torch.finfo(query.x.dtype).eps > min(query.tol, 1e-4) / 8
+
 
 class _Fit(Fit):
     """k(x, y) ≈ Σ L_a(x) k(ξ_a, η_b) L_b(y), for the Lagrange polynomials L of the nodes."""
@@ -94,22 +184,22 @@ class _Fit(Fit):
         """
         size, axes = self.plan["size"], query.x.ndim - 1
         source, finer = self._source, size + 1
-        fine = plain = source.masses(self._gamma, finer)
+        fine = plain = source.masses(self._gamma, finer, finer)
         if query.values is not None:
             inner = self._inner(query.law, self._boxes[1])
-            plain = source.masses(source.moments(inner, None, finer), finer)
+            plain = source.masses(source.moments(inner, None, finer), finer, finer)
         where = plain
         if self._target is not source:
             inner = self._inner(query.targets, self._boxes[0])
-            where = self._target.masses(self._target.moments(inner, None, finer), finer)
+            where = self._target.masses(self._target.moments(inner, None, finer), finer, finer)
         running = where[..., 0].abs().cumsum(-1)
-        levels = constant(tuple((i + 0.5) / _POINTS for i in range(_POINTS)), running)
+        levels = tabulated(_levels, _POINTS, like=running)
         rows = torch.searchsorted(running, levels * running[..., -1:])
         rows = rows.clamp(max=running.shape[-1] - 1)[..., None]
-        x = self._target.rule(finer)[0].take_along_dim(rows, -2)
+        x = self._target.nodes(finer).take_along_dim(rows, -2)
 
         same = flat(query.sums(x, self._nodes(target=False), self._masses), axes)
-        k = evaluate(query.kernel, x, source.rule(finer)[0])
+        k = evaluate(query.kernel, x, source.nodes(finer))
         other = flat(contract(k, fine, query.value_shape), axes)
         found = self._gather(x)
         if self._extra is not None:
@@ -119,29 +209,30 @@ class _Fit(Fit):
         squares = mean_square(k, kernel_unit, plain).mean(-1).abs()
         return relative(query, errors.mean((-2, -1)), squares)
 
+    def offset(self, query: Query) -> float:
+        """The largest distance of a box from the origin, in its half-widths."""
+        return max(worst(query, frame.offset()) for frame in (self._source, self._target))
+
     def _place(self, query: Query, target: Box, source: Box) -> None:
-        size, narrowing = self.plan["size"], self.plan["narrowing"]
-        self._source = _Frame(source, size, narrowing)
-        self._target = self._source if target is source else _Frame(target, size, narrowing)
+        self._source = self._target = _Frame(source, self.plan, query.law, query.tol)
+        if target is not source:
+            self._target = _Frame(target, self.plan, query.targets, query.tol)
 
     def _nodes(self, target: bool) -> Tensor:
-        return (self._target if target else self._source).rule(self.plan["size"])[0]
+        return (self._target if target else self._source).nodes(self.plan["size"])
 
     def _spread(self, query: Query, law: Law) -> Tensor:
         # The estimate needs one degree more than the field.
-        size, dim = self.plan["size"], query.x.shape[-1]
+        size = self.plan["size"]
         self._gamma = self._source.moments(law, query.values, size + 1)
-        cube = self._gamma.unflatten(-2, (size + 1,) * dim)[..., *[slice(size)] * dim, :]
-        self._masses = self._source.masses(cube.flatten(-dim - 1, -2), size)
+        self._masses = self._source.masses(self._gamma, size, size + 1)
         return self._masses
 
     def _transfer(self, query: Query, masses: Tensor) -> Tensor:
         return query.sums(self._nodes(target=True), self._nodes(target=False), masses)
 
     def _keep(self, nodal: Tensor) -> None:
-        for axis, inverse in enumerate(self._target.rule(self.plan["size"])[1].unbind(-3)):
-            nodal = along(axis, inverse.mT, nodal)
-        self._coefficients = nodal
+        self._coefficients = self._target.coefficients(nodal, self.plan["size"])
 
     def _gather(self, x: Tensor) -> Tensor:
-        return series(CHEBYSHEV, self.plan["size"], x, self._target.frame, self._coefficients)
+        return self._target.series(x, self._coefficients, self.plan["size"])

@@ -65,8 +65,13 @@ def outer(factors: Sequence[Tensor]) -> Tensor:
 def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
     """Apply (*batch, J, K) on one axis of an array (*batch, J**axis · K · ..., C)."""
     rows, columns = operator.shape[-2:]
-    lines = array.reshape(*array.shape[:-2], rows**axis, columns, -1)
-    return matmul(operator.unsqueeze(-3), lines).reshape(*array.shape[:-2], -1, array.shape[-1])
+    *batch, length, channels = array.shape
+    if axis == 0 and length == columns:
+        return matmul(operator, array)
+    lines = array.reshape(*batch, rows**axis, columns, -1)
+    if operator.ndim == 2 and lines.shape[-1] == 1:  # One product, in place of many thin ones.
+        return matmul(lines[..., 0], operator.mT).reshape(*batch, -1, 1)
+    return matmul(operator.unsqueeze(-3), lines).reshape(*batch, -1, channels)
 
 
 # The definitions.

@@ -1,13 +1,12 @@
 """The convolution model with a Gaussian kernel."""
 
 import math
-from functools import cache
 
 import torch
 from torch import Tensor
 
 from torchmv._bases import Hermite, products_of
-from torchmv._device import constant, matmul
+from torchmv._device import matmul, tabulated
 from torchmv._interactions import expansion
 from torchmv._interactions.approximation import Measured
 from torchmv._law import Law
@@ -48,7 +47,6 @@ class _GaussianExpansion(Measured):
     def __init__(self, order: int, check: bool) -> None:
         super().__init__(1e-4, check)
         self.basis, self._wide = expansion.fixed(Hermite(order)), Hermite(order, scale=2**0.5)
-        self._alpha = _alpha(order)
 
     def kernel(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.exp(-(x - y).square() / 2)
@@ -58,12 +56,11 @@ class _GaussianExpansion(Measured):
 
     def _expand(self, query: Query) -> Tensor:
         gamma = expansion.moments_of(self.basis, query)
-        coefficients = matmul(constant(self._alpha, gamma), gamma)
+        coefficients = matmul(tabulated(_alpha, gamma.shape[-2] - 1, like=gamma), gamma)
         return products_of(self._wide, query.x.shape[-1]).series(coefficients, query.x)
 
 
-@cache
-def _alpha(order: int) -> tuple[tuple[float, ...], ...]:
+def _alpha(order: int) -> Tensor:
     """The coefficient of the j-th Hermite function of scale √2 in α_k, at [j][k]."""
     roots = torch.arange(order + 1, dtype=torch.float64, device="cpu").sqrt()
     columns = [(roots == 0).double() * (2 * math.pi**2) ** 0.25]
@@ -71,4 +68,4 @@ def _alpha(order: int) -> tuple[tuple[float, ...], ...]:
         # On that scale, x φ_j = √(j + 1) φ_{j+1} + √j φ_{j−1}.
         last = columns[-1]
         columns.append((roots * last.roll(1) + (roots * last).roll(-1)) / math.sqrt(2 * k))
-    return tuple(map(tuple, torch.stack(columns, -1).tolist()))
+    return torch.stack(columns, -1)
