@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 import torch
@@ -11,6 +12,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers fill the cores between them.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    # A twin that did not build would pass every comparison with its definition.
+    if any(map(shutil.which, ["g++", "clang++", "c++"])):
+        config.addinivalue_line("filterwarnings", "error:torchmv could not build")
 
 
 @pytest.fixture(autouse=True)

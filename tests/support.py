@@ -48,6 +48,27 @@ def true_error(interaction, kernel, y, x=None, weights=None, values=None, count=
     return float((found - exact).detach().square().mean().sqrt() / size.detach())
 
 
+def close_to(found, expected, roundings):
+    """Assert that two arrays differ by at most so many roundings of the largest entry."""
+    size = max(1, float(expected.detach().abs().max()))
+    bound = roundings * torch.finfo(found.dtype).eps * size
+    torch.testing.assert_close(found, expected.to(found.dtype), atol=bound, rtol=0)
+
+
+def strided(x):
+    """The same numbers, with gaps between them in memory."""
+    return torch.stack([x, -x], -1)[..., 0]
+
+
+def on_threads(count, f, *arguments):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        return f(*arguments)
+    finally:
+        torch.set_num_threads(before)
+
+
 class _Rounding(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         dropped = {"tf32": 13, "bf16": 16}.get(torch.backends.mkldnn.matmul.fp32_precision)
