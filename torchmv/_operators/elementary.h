@@ -13,8 +13,12 @@ constexpr double PI = 3.14159265358979323846, LN2 = 0.693147180559945309417;
 // Adding this number rounds a smaller one to an integer, which the sum's last bits then hold.
 constexpr real ROUNDER = real(3 * (int64_t(1) << (FRACTION_BITS - 1)));
 
-template <bool> struct UnsignedOf { using type = uint64_t; };
-template <> struct UnsignedOf<true> { using type = uint32_t; };
+template <bool> struct UnsignedOf {
+    using type = uint64_t;
+};
+template <> struct UnsignedOf<true> {
+    using type = uint32_t;
+};
 // The bits of a vector of reals.
 using Bits = Vector<UnsignedOf<SINGLE>::type>;
 
