@@ -6,11 +6,19 @@ The suite tries a few draws, and scripts/studies/error_check.py a thousand.
 import math
 import random
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
+from unittest import mock
 
 import torch
 
 import torchmv as mv
+from torchmv._methods import controller, probes
+from torchmv._methods.budget import Budget
+
+# Beyond so many particles, a check may look at a sample.
+SAMPLED = 4 * probes.SAMPLE
 
 
 class Draw(random.Random):
@@ -36,7 +44,7 @@ class Draw(random.Random):
 
 
 def body(draw, count, dim):
-    kind, y = draw.choice(["normal", "normal", "even", "heavy tails", "clusters"]), None
+    kind = draw.choice(["normal", "normal", "even", "heavy tails", "clusters"])
     y = draw.normal(count, dim)
     if kind == "even":
         y = 2 * torch.erf(y / 2**0.5)
@@ -97,6 +105,12 @@ def profile(draw, core):
     }[kind]
 
 
+class Result(NamedTuple):
+    field: torch.Tensor
+    warned: bool
+    all_pairs: bool
+
+
 @dataclass
 class Case:
     name: str
@@ -127,8 +141,17 @@ class Case:
             basis = mv.Chebyshev({1: 40, 2: 14}[self.y.shape[-1]], -reach, reach)
         return mv.Projected(self.kernel, basis, tol=self.tol)
 
+    def run(self):
+        """The field, whether an `AccuracyWarning` came with it, and whether it took all pairs."""
+        spy = mock.patch.object(controller, "field", wraps=controller.field)
+        with warnings.catch_warnings(record=True, action="always") as caught, spy as calls:
+            field = self.interaction()(self.x, mv.Law(self.y, self.weights), self.values)
+        choices = [call.args[1] for call in calls.call_args_list]
+        exact = any(choice is not None and choice["plan"] is None for choice in choices)
+        return Result(field, any(w.category is mv.AccuracyWarning for w in caught), exact)
+
     def exact(self):
-        """The field, E|k| and E k² at each point, in float64. It shares no code with ours."""
+        """The field, E|k v| and E k² at each point, in float64. It shares no code with ours."""
         x, y = self.x.double(), self.y.double()
         masses = weights = self.masses(self.y)[..., None]
         if self.values is not None:
@@ -140,7 +163,7 @@ class Case:
             k = self.profile(squares)
             sizes = (k * k * squares if self.vector else k * k)[..., 0, :, :]
             field = ((k * z if self.vector else k) @ masses[..., None, :, :])[..., 0].mT
-            parts.append([field, sizes.sqrt() @ weights, sizes @ weights])
+            parts.append([field, sizes.sqrt() @ masses.abs(), sizes @ weights])
         return [torch.cat(part, -2) for part in zip(*parts, strict=True)]
 
     def masses(self, points):
@@ -148,13 +171,15 @@ class Case:
         weights = self.weights.double() if own else torch.ones(points.shape[:-1]).double()
         return weights / weights.sum(-1, keepdim=True)
 
-    def errors(self, field, exact=None):
+    def errors(self, field):
         """The error that `tol` bounds, and that beside the mean of E|k|, in the worst system."""
-        exact, sizes, squares = exact or self.exact()
+        exact, sizes, squares = self.exact()
         weights, sizes = self.masses(self.x), sizes[..., 0]
         errors = (field - exact).square().sum(-1)
         if self.values is not None:
-            errors /= (self.values[..., 0].square() * self.masses(self.y)).sum(-1, keepdim=True)
+            squares = squares * (self.values.square() * self.masses(self.y)[..., None]).sum(
+                -2, True
+            )
         mean = (errors * weights).sum(-1)
         relative = mean / (squares[..., 0] * weights).sum(-1)
         if self.method == "Radial":
@@ -174,13 +199,33 @@ DIMENSIONS = {
 }
 
 
-def case(seed, count=2500, points=None):
-    """The case of a seed, with about `count` particles. `points` asks for so many query points."""
+@contextmanager
+def without_all_pairs(dearest=4e6):
+    """Keep to plans, as on a cloud too large for all pairs, and only to those that are quick."""
+
+    def finer(method, query, plan, error, budget):
+        better = method.refine(query, plan, error)
+        return plan if better is None or method.cost(query, better) > dearest else better
+
+    with (
+        mock.patch.object(controller, "_finer", finer),
+        mock.patch.object(controller, "cost_notice", lambda call, choice: None),
+        mock.patch.object(Budget, "is_spent", lambda self: False),
+        mock.patch.object(Budget, "pays_for", lambda self, method, plan: True),
+    ):
+        yield
+
+
+def case(seed, count=1200):
+    """The case of a seed, with about `count` particles. One in seven has enough to be sampled."""
     draw = Draw(seed)
     method, core = draw.choice(METHODS), draw.scale(1e-4, 0.1)
-    dim = draw.choice(DIMENSIONS[method])
-    systems = draw.choice([1, 1, 1, 1, 3])
-    count = round(count * draw.uniform(0.8, 1.2) / systems**0.5)
+    dim, systems = draw.choice(DIMENSIONS[method]), draw.choice([1, 1, 1, 1, 3])
+    count, points = round(count * draw.uniform(0.8, 1.2) / systems**0.5), None
+    if (size := draw.random()) < 0.03:
+        count, systems = max(count, SAMPLED + draw.randint(1, 200)), 1
+    elif size < 1 / 7:
+        count, systems, points = round(draw.scale(SAMPLED + 1, 40_000)), 1, count // 4
     (kind, f), dtype = profile(draw, core), draw.choice([torch.float32, torch.float64])
     y = torch.stack([cloud(draw, count, dim, core) for _ in range(systems)])
     x = y = y.to(dtype)
@@ -199,10 +244,3 @@ def case(seed, count=2500, points=None):
     tol, vector = draw.choice([1e-2, 1e-2, 1e-3, 1e-3, 1e-4]), draw.random() < 0.5
     name = f"seed {seed}: {method}, {kind}, {tuple(y.shape)}, tol={tol:g}"
     return Case(name, method, tol, vector, f, x, y, weights, values)
-
-
-def outcome(case):
-    """The true errors of a case's field, and whether an `AccuracyWarning` came with it."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        field = case.interaction()(case.x, mv.Law(case.y, case.weights), case.values)
-    return *case.errors(field), any(w.category is mv.AccuracyWarning for w in caught)
