@@ -94,7 +94,7 @@ def profile(draw, core):
     power, narrow = draw.choice([0.5, 1, 1.5]), draw.scale(0.1, 0.5) ** -2
 
     def bell(s):
-        return (-s.clamp(max=60)).exp()
+        return s.clamp(max=40).neg_().exp()
 
     return kind, {
         "smooth": lambda s: bell(wide * s),
@@ -156,14 +156,16 @@ class Case:
         masses = weights = self.masses(self.y)[..., None]
         if self.values is not None:
             masses = weights * self.values.double()
-        parts = []
-        for points in x.split(max(1, 30_000 // y[..., 0].numel()), -2):
-            z = points.mT[..., None] - y.mT.contiguous()[..., None, :]
-            squares = z.square().sum(-3, keepdim=True)
+        parts, x, y = [], x.movedim(-1, 0).contiguous(), y.movedim(-1, 0).contiguous()
+        for points in x.split(max(1, 60_000 // y[0].numel()), -1):
+            z = [a[..., None] - b[..., None, :] for a, b in zip(points, y, strict=True)]
+            squares = z[0] * z[0]
+            for axis in z[1:]:
+                squares.addcmul_(axis, axis)
             k = self.profile(squares)
-            sizes = (k * k * squares if self.vector else k * k)[..., 0, :, :]
-            field = ((k * z if self.vector else k) @ masses[..., None, :, :])[..., 0].mT
-            parts.append([field, sizes.sqrt() @ masses.abs(), sizes @ weights])
+            sizes = k * squares.sqrt() if self.vector else k
+            field = [(k * axis) @ masses for axis in z] if self.vector else [k @ masses]
+            parts.append([torch.cat(field, -1), sizes @ masses.abs(), (sizes * sizes) @ weights])
         return [torch.cat(part, -2) for part in zip(*parts, strict=True)]
 
     def masses(self, points):
@@ -200,7 +202,7 @@ DIMENSIONS = {
 
 
 @contextmanager
-def without_all_pairs(dearest=4e6):
+def without_all_pairs(dearest=2e6):
     """Keep to plans, as on a cloud too large for all pairs, and only to those that are quick."""
 
     def finer(method, query, plan, error, budget):
@@ -209,9 +211,9 @@ def without_all_pairs(dearest=4e6):
 
     with (
         mock.patch.object(controller, "_finer", finer),
-        mock.patch.object(controller, "cost_notice", lambda call, choice: None),
-        mock.patch.object(Budget, "is_spent", lambda self: False),
-        mock.patch.object(Budget, "pays_for", lambda self, method, plan: True),
+        mock.patch.object(controller, "cost_notice", return_value=None),
+        mock.patch.object(Budget, "is_spent", return_value=False),
+        mock.patch.object(Budget, "pays_for", return_value=True),
     ):
         yield
 
@@ -222,7 +224,7 @@ def case(seed, count=1200):
     method, core = draw.choice(METHODS), draw.scale(1e-4, 0.1)
     dim, systems = draw.choice(DIMENSIONS[method]), draw.choice([1, 1, 1, 1, 3])
     count, points = round(count * draw.uniform(0.8, 1.2) / systems**0.5), None
-    if (size := draw.random()) < 0.03:
+    if (size := draw.random()) < 0.02:
         count, systems = max(count, SAMPLED + draw.randint(1, 200)), 1
     elif size < 1 / 7:
         count, systems, points = round(draw.scale(SAMPLED + 1, 40_000)), 1, count // 4

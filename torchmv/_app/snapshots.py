@@ -25,7 +25,7 @@ from torchmv._monitoring.metrics import Circles, circles_of
 from torchmv._monitoring.pacing import NEVER
 from torchmv._monitoring.ranks import on_rank_zero
 from torchmv._solver import Callback, State
-from torchmv._solver.control import next_check
+from torchmv._solver.schedule import next_check
 
 _VERSION = 1
 _NAME = re.compile(r"step_(\d+)\.npz")

@@ -70,6 +70,8 @@ class Verdict(NamedTuple):
     finding: Finding | None
     # What the check cost, in values of the kernel for one system.
     work: float = 0.0
+    # The excess of the error before any refinement.
+    first: float = 0.0
 
 
 def field(call: Call, choice: Choice | None) -> tuple[Tensor, Choice | None]:
@@ -136,12 +138,13 @@ def verify(
         return Verdict(choice, None)
     if choice is not None and choice["plan"] is None:
         return Verdict(choice, Finding(0.0))
-    survey, paid = _survey(call), 0.0
+    survey, paid, first = _survey(call), 0.0, 0.0
     # No estimate watches a ratio between the checks of a solve, so it needs a margin from here.
     bar = 0.5 if query.measure == "ratio" and call.steps > 1 else 1.0
     for _ in range(_ROUNDS):
         finding = _on_sample(call, choice, survey)
         finding = finding or survey.of_field(field(call, choice)[0] if result is None else result)
+        first = first or finding.excess
         if finding.excess <= bar or not refine or choice is None:
             break
         assert isinstance(method, Method)
@@ -152,8 +155,8 @@ def verify(
             break
         choice, result = {"plan": plan, "held": True}, None
         if plan is None:
-            return Verdict(choice, Finding(0.0), survey.work)
-    return Verdict(choice, finding, survey.work)
+            return Verdict(choice, Finding(0.0), survey.work, first)
+    return Verdict(choice, finding, survey.work, first)
 
 
 def error_of(call: Call, result: Tensor, count: int) -> float:

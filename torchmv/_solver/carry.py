@@ -18,12 +18,16 @@ class Checks:
         error: The largest error at the last one.
         warned: The kinds of warning that the solve has given. Each is given once.
         rejections: How often the steps from here have been rejected.
+        review: The step by which the plans must be reviewed by their own estimates.
+        rooms: For each adaptive call, the widths of its clouds beyond which that happens at once.
     """
 
     due: int = 1
     error: float | None = None
     warned: frozenset[str] = frozenset()
     rejections: int = 0
+    review: int = 1
+    rooms: Mapping[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,10 +21,10 @@ from torchmv._scope import Scope, running
 from torchmv._shard import Shard
 from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
-from torchmv._solver.control import next_check
 from torchmv._solver.inputs import Times
 from torchmv._solver.noise import Increment, Seeded, Wiener
 from torchmv._solver.problem import Equation, Problem
+from torchmv._solver.schedule import next_check
 from torchmv._solver.step_size import Motion, is_sampled
 from torchmv._solver.stepper import Stepper, Trace, advance, following, motion_of
 

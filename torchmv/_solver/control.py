@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,26 +10,31 @@ from torch import Tensor
 from torchmv._device import full_precision
 from torchmv._errors import AccuracyWarning, warn
 from torchmv._interactions.interaction import call_of, kernel_fault
-from torchmv._law import shard_of
-from torchmv._methods import controller, probes
+from torchmv._methods import controller
 from torchmv._methods.budget import HORIZON
+from torchmv._methods.controller import Call
 from torchmv._side_effects import Snapshot, without_trace
+from torchmv._solver import schedule
 from torchmv._solver.carry import Carry
 from torchmv._solver.diagnosis import Doctor
+from torchmv._solver.schedule import WINDOW, next_check
 from torchmv._solver.step_size import Motion
 from torchmv._solver.stepper import Stepper, Trace
 
-# Steps between two checks.
-WINDOW = 10
-# Steps between two attempts to coarsen the plans, and the most between two direct summations.
-_COARSEN, _LONGEST = 20, 200
 # How often one window may be rejected.
 _REJECTIONS = 7
+# Up to this step a kernel is tried for faults. A cloud that starts as a point hides them at first.
+_YOUNG = 200
+# An error of so many times `tol` is reported if steps that cannot be taken again may have had it.
+_LATE = 4
 
 
-def next_check(step: int, steps: int) -> int:
-    """The first check after `step`. It is the same whoever watches, and wherever a run resumes."""
-    return min(steps, 1 if step == 0 else step - step % WINDOW + WINDOW)
+class _Decision(NamedTuple):
+    """The carry at a window's end with its new plans, whether it stands, and warnings by kind."""
+
+    end: Carry
+    accepted: bool
+    notices: dict[str, str]
 
 
 @dataclass
@@ -77,64 +83,108 @@ class Control:
             and trace.calls
             and end.step == next_check(end.step - 1, self._problem.grid.steps)
         ):
-            modules = self._problem.equation.sde.modules()
-            with without_trace(modules, end.x.device), full_precision(end.x):
-                end, accepted, notices = self._check_fields(end, trace)
+            end, accepted, notices = self._check_fields(end, trace)
         if not accepted:
             if window.model is not None:
                 window.model.restore()
-            checks = replace(start.checks, rejections=start.checks.rejections + 1)
-            return replace(start, choices=end.choices, checks=checks), False
+            again = _warned(replace(start, choices=end.choices), notices)
+            # The new plans are reviewed when the window has been taken again.
+            checks = replace(again.checks, rejections=start.checks.rejections + 1, rooms={})
+            return replace(again, checks=checks), False
         return _warned(end, notices | self._doctor.notices(end, window.motions)), True
 
-    def _check_fields(self, end: Carry, trace: Trace) -> tuple[Carry, bool, dict[str, str]]:
-        """Review the plans by their own estimates and, when it is due, by direct summation."""
-        step, checks, choices = end.step, end.checks, dict(end.choices)
-        steps = min(self._problem.grid.steps, HORIZON)
+    def _check_fields(self, end: Carry, trace: Trace) -> _Decision:
+        """Review the plans by their own estimates, and by direct summation, if either is due."""
+        step, checks, steps = end.step, end.checks, self._problem.grid.steps
+        adaptive = [name for name in trace.calls if name in end.choices]
+        # A short solve has just had its plans verified, and they are reviewed in any case.
+        recent = step <= WINDOW and len(adaptive) == len(trace.calls)
+        widths = {name: schedule.widths_of(trace.calls[name][1]) for name in adaptive}
+        moved = any(schedule.has_left(checks.rooms.get(n, []), widths[n]) for n in adaptive)
+        planned = moved or step >= min(checks.due, checks.review if adaptive else math.inf)
+        if not planned and step < steps:
+            return _Decision(end, True, {})
+
         taken = (checks.rejections + 1) * (step - (step - 1) // WINDOW * WINDOW)
         calls = {
-            name: replace(call_of(*pair), steps=steps, taken=taken)
+            name: replace(call_of(*pair), steps=min(steps, HORIZON), taken=taken)
             for name, pair in trace.calls.items()
         }
-        final, rejected = checks.rejections >= _REJECTIONS, False
-        # A short solve has just had its plans verified, and they are reviewed in any case.
-        recent = step <= WINDOW and calls.keys() <= choices.keys()
-        due = step >= checks.due or (step == self._problem.grid.steps and not recent)
-        for name in filter(choices.__contains__, calls):
-            before = choices[name]
-            choices[name], error = controller.review(calls[name], before, step % _COARSEN == 0)
-            missed = error is not None and error > calls[name].query.tol
-            rejected |= missed and choices[name] != before and not final
-            due |= missed and "accuracy" not in checks.warned
-        if rejected or not due:
-            return replace(end, choices=choices), not rejected, {}
+        modules = self._problem.equation.sde.modules()
+        with without_trace(modules, end.x.device), full_precision(end.x):
+            reviewed, missed = self._review(end, calls, widths, unwatched=not moved)
+            if not reviewed.accepted:
+                return reviewed
+            # A run that is continued from its end goes on as if it had not stopped there.
+            if not planned or (step % WINDOW and step > 1):
+                reviewed = reviewed._replace(end=end)
+            due = step >= checks.due or (step == steps and not recent)
+            if not due and not (missed and "accuracy" not in checks.warned):
+                return reviewed
+            return self._verify(end, reviewed.end, calls, trace)
 
-        verdicts = {}
+    def _review(
+        self, end: Carry, calls: dict[str, Call], widths: dict[str, list[float]], unwatched: bool
+    ) -> tuple[_Decision, bool]:
+        """Adapt the plans to their estimates, and say whether one of those exceeds `tol`."""
+        step, checks, choices = end.step, end.checks, dict(end.choices)
+        rooms, notices, accepted, missed = {}, dict[str, str](), True, False
+        coarsen = step > WINDOW and step % WINDOW == 0
+        for name in widths:
+            call, before, tol = calls[name], choices[name], calls[name].query.tol
+            choices[name], error = controller.review(call, before, coarsen)
+            if error is not None and error > tol:
+                missed = True
+                if choices[name] != before and checks.rejections < _REJECTIONS:
+                    accepted = False
+                    # The cloud has kept its size, so the kernel may have changed at any time.
+                    if unwatched and step > 4 * WINDOW and call.checked:
+                        notices |= self._late(call, error / tol, step)
+            known = error if choices[name] == before else tol / 2
+            rooms[name] = schedule.room_for(widths[name], known or 0.0, tol)
+        review = schedule.next_review(step, schedule.step_work(calls, choices))
+        checks = replace(checks, review=review, rooms=rooms)
+        return _Decision(replace(end, choices=choices, checks=checks), accepted, notices), missed
+
+    def _verify(self, end: Carry, after: Carry, calls: dict[str, Call], trace: Trace) -> _Decision:
+        """Compare the fields on the plans of `end` with direct summation, and go on to `after`."""
+        step, checks, verdicts = end.step, after.checks, {}
         for name, call in calls.items():
-            verdict = controller.verify(call, end.choices.get(name), refine=not final)
-            if verdict.choice is not None and verdict.choice != end.choices[name]:
-                return replace(end, choices=choices | {name: verdict.choice}), False, {}
+            choice = end.choices.get(name)
+            verdict = controller.verify(call, choice, refine=checks.rejections < _REJECTIONS)
+            if verdict.choice is not None and verdict.choice != choice:
+                late = step > WINDOW and not checks.rejections
+                notices = self._late(call, verdict.first, step) if late else {}
+                choices = {**after.choices, name: verdict.choice}
+                return _Decision(replace(after, choices=choices), False, notices)
             verdicts[name] = verdict
         errors = [verdict.finding.error for verdict in verdicts.values() if verdict.finding]
         checks = replace(checks, error=max(errors, default=None))
-        if step == 1 or step % WINDOW == 0:
-            checks = replace(checks, due=step + self._interval() - step % WINDOW)
-        when = f" at t = {self._problem.grid.time(step):.6g}"
-        misses = [controller.complaint(calls[n], v.finding, when) for n, v in verdicts.items()]
-        # A cloud that starts as a point shows its kernel's faults only once it has spread.
-        if step <= _LONGEST:
-            misses = [*(kernel_fault(*pair) for pair in trace.calls.values()), *misses]
-        notices = {"accuracy": next(filter(None, misses))} if any(misses) else {}
-        return replace(end, choices=choices, checks=checks), True, notices
+        if step >= checks.due and (step == 1 or step % WINDOW == 0):
+            spent = sum(v.work * calls[n].query.x.shape[:-2].numel() for n, v in verdicts.items())
+            due = schedule.next_summation(step, schedule.step_work(calls, after.choices), spent)
+            checks = replace(checks, due=due)
 
-    def _interval(self) -> int:
-        """Steps between direct summations that keep them near 2.5 % of the time, by costs in ns."""
-        law = self._problem.equation.law
-        count = shard_of(law).total / len(shard_of(law).counts)
-        lanes = law.particles[..., 0, :].numel()
-        check = 2e6 + lanes * (100 * min(count, probes.SAMPLE) + 2 * count)
-        step = 1e5 + 3 * lanes * count if self._stepper.compiled else 4e5 + 15 * lanes * count
-        return min(_LONGEST, WINDOW * math.ceil(40 * check / step / WINDOW))
+        misses = [kernel_fault(*pair) for pair in trace.calls.values() if step <= _YOUNG]
+        when = f" at t = {self._problem.grid.time(step):.6g}"
+        misses += [controller.complaint(calls[n], v.finding, when) for n, v in verdicts.items()]
+        found = {"accuracy": next(filter(None, misses), None)}
+        if "cost" not in checks.warned:
+            costs = (controller.cost_notice(c, after.choices.get(n)) for n, c in calls.items())
+            found["cost"] = next(filter(None, costs), None)
+        notices = {kind: message for kind, message in found.items() if message}
+        return _Decision(replace(after, checks=checks), True, notices)
+
+    def _late(self, call: Call, excess: float, step: int) -> dict[str, str]:
+        """The warning for a large error that has grown between two checks."""
+        if excess <= _LATE:
+            return {}
+        return {
+            "late": f"The error of {call.name} had grown to {excess:.2g} times tol by t = "
+            f"{self._problem.grid.time(step):.6g}. Its plan is refined from there on, but steps "
+            f"more than {WINDOW} before may have missed tol. Lower tol for a wider margin, or pass "
+            "check=False to accept it."
+        }
 
 
 def _warned(carry: Carry, notices: dict[str, str]) -> Carry:
@@ -144,5 +194,5 @@ def _warned(carry: Carry, notices: dict[str, str]) -> Carry:
         return carry
     for kind, message in notices.items():
         if kind not in checks.warned:
-            warn(message, AccuracyWarning)
+            warn(message, RuntimeWarning if kind == "cost" else AccuracyWarning)
     return replace(carry, checks=replace(checks, warned=checks.warned | {*notices}, rejections=0))

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchmv._side_effects import Snapshot
 from torchmv._solver.callbacks import Observers
 from torchmv._solver.carry import Carry
-from torchmv._solver.control import Control, Window, next_check
+from torchmv._solver.control import Control, Window
+from torchmv._solver.schedule import next_check
 from torchmv._solver.stepper import Stepper, Trace
 
 Step = Callable[[Carry], tuple[Carry, Trace]]

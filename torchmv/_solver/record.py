@@ -34,6 +34,8 @@ def record_of(problem: Problem, carry: Carry, compiled: bool) -> Record:
         "compiled": compiled,
         "plans": dict(carry.choices),
         "due": checks.due,
+        "review": checks.review,
+        "rooms": dict(checks.rooms),
         "error": checks.error if checks.error is None or math.isfinite(checks.error) else 1e300,
         "warned": sorted(checks.warned),
     }
@@ -74,6 +76,7 @@ def resumed(problem: Problem, saved: Saved) -> tuple[Problem, Carry]:
         start=step,
     )
     checks = Checks(record["due"], record["error"], frozenset(record["warned"]))
+    checks = replace(checks, review=record["review"], rooms=record["rooms"])
     return problem, Carry(step, x, integral, record["plans"], checks)
 
 
@@ -96,6 +99,7 @@ def from_version_1(record: Record) -> Record:
         for name, (size, outliers, narrowing, least) in record["plans"].items()
     }
     warned = ["accuracy"] if record["warned"] else []
+    record = record | {"review": 1, "rooms": {}}
     return record | {"noise_origin": 0.0, "integrand": False, "plans": plans, "warned": warned}
 
 

@@ -83,7 +83,8 @@ def _thinned(law: Law, chances: Tensor | None, count: int) -> tuple[Tensor | Non
     """The extremes for certain, and draws whose weights are divided by their expected number."""
     x, weights = law.particles, masses_of(law)
     if x.shape[-2] <= 2 * count:
-        return None, law
+        # Other ranks may have weights from here on, and all must take the same branches.
+        return None, unchecked_law(x, weights, shard_of(law))
     sure, drawn = _extreme_rows(law).sort().values, draw(x, chances, count)
     expected: Tensor | float = count / x.shape[-2]
     if chances is not None:

@@ -1,0 +1,76 @@
+"""When a solve reviews its plans, and when it compares its fields with direct summation.
+
+Each comes as often as a small share of the time allows, by counted work. Early in a solve, where
+clouds change most, both come more often.
+"""
+
+import math
+from collections.abc import Mapping
+
+import torch
+
+from torchmv._law import bounds_of, shard_of
+from torchmv._methods.controller import Call, Choice
+from torchmv._methods.method import Method
+from torchmv._methods.query import Query, counts
+
+# Steps between two chances to reject them.
+WINDOW = 10
+# The share of a long solve that goes to reviews, and again to direct summation.
+_SHARE = 0.015
+# What the many small operations of a step, a review and a check cost, in values of a plain kernel.
+_STEP, _REVIEW, _CHECK = 30_000, 300_000, 1_000_000
+
+
+def next_check(step: int, steps: int) -> int:
+    """The first check after `step`. It is the same whoever watches, and wherever a run resumes."""
+    return min(steps, 1 if step == 0 else step - step % WINDOW + WINDOW)
+
+
+def step_work(calls: Mapping[str, Call], choices: Mapping[str, Choice]) -> float:
+    """The work of one step on one rank, in values of a kernel."""
+    work = float(_STEP)
+    for name, call in calls.items():
+        query = call.query
+        own = sum(counts(query)) * query.x.shape[-1] / 8
+        if isinstance(call.method, Method) and name in choices:
+            plan = choices[name]["plan"]
+            own += math.prod(counts(query)) if plan is None else call.method.cost(query, plan)
+        work += own * query.x.shape[:-2].numel() / len(shard_of(query.law).counts)
+    return work
+
+
+def next_review(step: int, work: float) -> int:
+    """The step of the next review, if a step costs `work`. An estimate may cost two steps."""
+    return _after(step, min((2 + _REVIEW / work) / _SHARE, step / 2))
+
+
+def next_summation(step: int, work: float, spent: float) -> int:
+    """The step of the next direct summation, if this one has cost `spent` and a step `work`."""
+    return _after(step, min((1 + (spent + _CHECK) / work) / _SHARE, max(100, step)))
+
+
+def widths_of(query: Query) -> list[float]:
+    """The most that a system of each cloud spans on each axis. Waits for the device."""
+    laws = [query.law] if query.targets is query.law else [query.targets, query.law]
+    spans = torch.cat([high - low for low, high in map(bounds_of, laws)], -1)
+    spans = torch.func.debug_unwrap(spans.flatten(0, -2).amax(0))
+    return [] if spans.untyped_storage().device.type == "meta" else spans.flatten().tolist()
+
+
+def room_for(widths: list[float], error: float, tol: float) -> list[float]:
+    """The widths up to which a plan with this estimated error should still meet `tol`."""
+    # The error of a plan of high order grows about as the twelfth power of the width.
+    growth = min(tol / max(error, 1e-300), 16) ** (1 / 12)
+    return [width * growth for width in widths]
+
+
+def has_left(room: list[float], widths: list[float]) -> bool:
+    """Whether a cloud has outgrown its room, or has shrunk so far that a cheaper plan may do."""
+    if len(room) != len(widths):
+        return True
+    return not all(most / 2 <= width <= most for most, width in zip(room, widths, strict=True))
+
+
+def _after(step: int, gap: float) -> int:
+    return step - step % WINDOW + WINDOW * max(1, round(gap / WINDOW))
