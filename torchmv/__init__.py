@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torchmv import exact, models
     from torchmv._bases import Chebyshev, Fourier, Hermite
-    from torchmv._boundaries import Periodic, Reflecting
+    from torchmv._boundaries import Absorbing, Periodic, Reflecting
     from torchmv._density import Density, density, strong_error
     from torchmv._errors import AccuracyWarning, BlowUpError
     from torchmv._estimate import Estimate, estimate
@@ -32,10 +32,11 @@ if TYPE_CHECKING:
     from torchmv._law import Law
     from torchmv._monitoring import Checkpoint, Monitor, Progress
     from torchmv._sde import SDE, McKeanVlasov
-    from torchmv._solver import Callback, MeanFieldLayer, Solution, State, solve
+    from torchmv._solver import Callback, Dynamics, MeanFieldLayer, Scheme, Solution, State, solve
 
 __all__ = [
     "SDE",
+    "Absorbing",
     "AccuracyWarning",
     "Attention",
     "BlowUpError",
@@ -45,6 +46,7 @@ __all__ = [
     "Convolution",
     "Density",
     "Direct",
+    "Dynamics",
     "Estimate",
     "Expansion",
     "Fourier",
@@ -61,6 +63,7 @@ __all__ = [
     "RandomBatch",
     "Rank",
     "Reflecting",
+    "Scheme",
     "Separable",
     "Solution",
     "State",

@@ -9,10 +9,10 @@ class AccuracyWarning(UserWarning):
 
 
 class BlowUpError(RuntimeError):
-    """The particles stopped being finite.
+    """The particles stopped being finite, or an implicit step found no solution.
 
     Attributes:
-        time: The end of the first step whose result was not finite.
+        time: The end of the first step that failed.
     """
 
     def __init__(self, message: str, time: float) -> None:

@@ -1,6 +1,7 @@
 """Equations."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -12,6 +13,9 @@ from torchmv._law import Law
 
 Value = TypeVar("Value", bound=Tensor | float)
 Coefficient = Interaction | Tensor | float
+# A function of (t, x, law) that gives the state after a step.
+Reset = Callable[[Tensor, Tensor, Law], Tensor]
+SDE_TYPES = ("ito", "stratonovich")
 
 
 class SDE(nn.Module):
@@ -25,7 +29,9 @@ class SDE(nn.Module):
         noise_dim: None for diagonal noise, where the diffusion has x's shape. If it is m, W has m
             components and the diffusion is a matrix, (*batch, N, d, m).
         common_noise_dim: The same for W⁰, which all particles of a system share.
-        boundary: `Periodic`, `Reflecting` or None.
+        sde_type: "ito" or "stratonovich": the sense of both stochastic integrals.
+        boundary: `Periodic`, `Reflecting`, `Absorbing` or None; or a function, method or module
+            that maps (t, x, law) at the end of each step to the state to go on from.
         dim: The dimension that the state must have, or None for any.
         period: The period of a state that is an angle and is left unwrapped, for monitoring:
             a number, or one for each axis, with inf for an axis that is no angle.
@@ -33,9 +39,26 @@ class SDE(nn.Module):
 
     noise_dim: int | None = None
     common_noise_dim: int | None = None
-    boundary: Boundary | None = None
+    sde_type: str = "ito"
+    boundary: Boundary | Reset | None = None
     dim: int | None = None
     period: float | Sequence[float] | None = None
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        # Python would take `boundary = reset` in the body of a class for a method.
+        if inspect.isfunction(f := vars(cls).get("boundary")):
+            arguments = inspect.signature(f).parameters.values()
+            if sum(argument.default is argument.empty for argument in arguments) == 3:
+                cls.boundary = staticmethod(f)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "boundary" and isinstance(vars(self).get(name), nn.Module):
+            delattr(self, name)  # Otherwise torch would accept only another module.
+        super().__setattr__(name, value)
+        if name == "boundary":
+            # torch keeps a submodule where the class's attribute would hide it.
+            vars(self)[name] = value
 
     def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
         """The coefficient of dt, of x's shape."""
@@ -68,10 +91,15 @@ class McKeanVlasov(SDE):
         *,
         common_diffusion: Coefficient = 0.0,
         common_noise_dim: int | None = None,
-        boundary: Boundary | None = None,
+        boundary: Boundary | Reset | None = None,
+        sde_type: str | None = None,
     ) -> None:
         super().__init__()
-        self.noise_dim, self.common_noise_dim, self.boundary = noise_dim, common_noise_dim, boundary
+        self.noise_dim, self.common_noise_dim = noise_dim, common_noise_dim
+        if boundary is not None:
+            self.boundary = boundary
+        if sde_type is not None:
+            self.sde_type = sde_type
         terms = {"drift": drift, "diffusion": diffusion, "common_diffusion": common_diffusion}
         for name, term in terms.items():
             if isinstance(term, Interaction):

@@ -19,7 +19,11 @@ def fingerprint(model: nn.Module, context: object = None) -> dict[str, str]:
         found[prefix] = type(module).__name__
         own = chain(module.named_parameters(recurse=False), module.named_buffers(recurse=False))
         public = ((k, v) for k, v in vars(module).items() if k[0] != "_" and k != "training")
-        for name, value in chain(own, public):
+        # These two are often set in the body of a class.
+        settings = (
+            (k, getattr(module, k, None)) for k in ("sde_type", "boundary") if module is model
+        )
+        for name, value in chain(own, public, settings):
             if (text := _describe(value)) is not None:
                 found[f"{prefix}.{name}"] = text
     return found

@@ -36,6 +36,8 @@ _SAVED_A_STEP, _SAVED_A_NUMBER, _WORTHWHILE = 1.2e-4, 1.1e-8, 7.0
 def repays(problem: Problem) -> bool:
     """Whether "auto" should compile."""
     law, sde = problem.equation.law, problem.equation.sde
+    if problem.equation.scheme.waits:
+        return False
     tensors = chain([law.particles, law.weights], sde.parameters(), sde.buffers())
     if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors):
         return False  # The backward graph more than doubles the wait.
@@ -53,6 +55,8 @@ class CompiledStepper(Stepper):
         self._operators: dict[str, FieldOperator] = {}
         real = not transformed() and x.untyped_storage().device.type != "meta"
         self.compiled = real and not _compile.exporting()
+        if self.compiled and (scheme := problem.equation.scheme).waits:
+            self._give_up(f"the {scheme.name} scheme decides on the host within each step")
         if self.compiled and x.device.type == "cpu" and not _compile.has_cpp_compiler():
             self._give_up("there is no C++ compiler (install GCC, Clang or MSVC)", fatal=True)
 

@@ -78,6 +78,8 @@ class Control:
         accepted, notices = not trace.stale, dict[str, str]()
         if accepted:
             self._doctor.require_finite(start, end)
+        if accepted and end.motion is not None:
+            self._stepper.check_scheme(end)
         if (
             accepted
             and trace.calls

@@ -1,134 +1,140 @@
-"""An equation as the schemes see it, with the shapes of its coefficients checked."""
+"""An equation as a scheme sees it."""
 
 from collections.abc import Callable
-from numbers import Real
 
 import torch
 from torch import Tensor
 
-from torchmv._arguments import fits, real
-from torchmv._device import full_precision, matmul
+from torchmv._boundaries import Absorbing, Boundary
 from torchmv._law import Law, filled, is_padded, moved
 from torchmv._scope import running
-from torchmv._sde import SDE, defines_common_noise
+from torchmv._side_effects import Snapshot
+from torchmv._solver.coefficients import Coefficients, Diffusion
+from torchmv._solver.implicit import backward_euler
 from torchmv._solver.noise import Increment
-
-# The name of a coefficient, and what it returned.
-Evaluated = tuple[str, Tensor | float]
 
 
 class Dynamics:
-    """The coefficients of an equation, and the Wiener increments of one step.
+    """What a `Scheme` gets: the equation's coefficients, and the Wiener increments of one step.
+
+    Below, a is the drift, b the diffusion and b⁰ the common diffusion.
 
     Attributes:
+        sde: The equation, for its attributes. Call its coefficients through this object.
         end: The time at which the step ends. Unlike t + h, it never lies beyond t1.
     """
 
     def __init__(
         self,
-        sde: SDE,
-        template: Law,
-        context: tuple[object, ...],
-        increments: tuple[Increment, Increment],
-        end: Tensor,
-        evaluated: list[Evaluated],
+        _coefficients: Coefficients,
+        _start: Law,
+        _increments: tuple[Increment, Increment],
+        _end: Tensor,
     ) -> None:
-        self._sde, self._template, self._context = sde, template, context
-        (self._own, self._common), self.end, self._evaluated = increments, end, evaluated
+        self.sde, self.end = _coefficients.sde, _end
+        self._coefficients, self._start, self._increments = _coefficients, _start, _increments
+        walls = self.sde.boundary
+        # Under an absorbing boundary, which particles can still move.
+        self._free = walls.inside(_start.particles) if isinstance(walls, Absorbing) else None
+
+    @property
+    def dw(self) -> Tensor:
+        """The particles' own increments ΔW, (*batch, N, m)."""
+        return self._increments[0]()
 
     def law(self, x: Tensor) -> Law:
-        """The law of a state. Take the state from it, so that padding never moves by itself."""
-        return filled(moved(self._template, x, is_padded(self._template)))
+        """The law of a state. Take the state from its `particles`, where padding is harmless."""
+        return filled(moved(self._start, x, is_padded(self._start)))
 
     def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor:
-        """The drift, which broadcasts to x's shape."""
-        value = self.evaluate("drift", self._sde.drift, t, x, law)
-        if not isinstance(value, Tensor):
-            return x.new_full((), value)
-        if not fits(value.shape, x.shape):
-            raise ValueError(
-                f"drift returned shape {tuple(value.shape)} for a state of shape "
-                f"{tuple(x.shape)}. It must broadcast to the state's; keep the last axis, as "
-                "keepdim=True or [..., None] do."
-            )
-        return value
+        """a, which broadcasts to x's shape. It is 0 for a particle that has been absorbed."""
+        a = self._coefficients.drift(t, x, law)
+        return a if self._free is None else torch.where(self._free[..., None], a, 0)
 
-    def move(
-        self,
-        start: Tensor,
-        velocity: Tensor,
-        h: Tensor,
-        t: Tensor,
-        x: Tensor,
-        law: Law,
-        known: Law | None = None,
-    ) -> Tensor:
-        """start + velocity h + b ΔW + b⁰ ΔW⁰, with b and b⁰ evaluated at (t, x, law).
+    def diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        """b, as the model returns it."""
+        return self._coefficients.diffusion(t, x, law).b
 
-        The common diffusion must be evaluated on a law from before this step's ΔW⁰. If `law` is
-        from after it, pass such a one as `known`.
+    def common_diffusion(self, t: Tensor, x: Tensor, law: Law) -> Tensor | float:
+        """b⁰, as the model returns it."""
+        return self._coefficients.common_diffusion(t, x, law).b
+
+    def noise(self, t: Tensor, x: Tensor, law: Law, common_law: Law | None = None) -> Tensor:
+        """b ΔW + b⁰ ΔW⁰ at (t, x, law). If `common_law` is given, b⁰ sees that law."""
+        return self._noisy(x.new_zeros(()), self._diffusions(t, x, law, common_law or law))
+
+    def move(self, t: Tensor, x: Tensor, law: Law, velocity: Tensor, h: Tensor) -> Tensor:
+        """x + velocity h + the stochastic integrals over the step, by the equation's `sde_type`.
+
+        Itô's take b and b⁰ at (t, x, law). Stratonovich's take the mean of that and of their values
+        where the noise alone leads. The law is taken there too, since common noise moves it.
         """
-        sde = self._sde
-        b = self.evaluate("diffusion", sde.diffusion, t, x, law)
-        if sde.noise_dim is None and not _is_zero(b):
-            y = self._own.add_to(start, velocity, h, _diagonal("diffusion", b, start))
-        else:
-            y = _noisy(torch.addcmul(start, velocity, h), "diffusion", b, self._own, sde.noise_dim)
-        if not defines_common_noise(sde):
-            return y
-        b = self.evaluate("common_diffusion", sde.common_diffusion, t, x, known or law)
-        return _noisy(y, "common_diffusion", b, self._common, sde.common_noise_dim)
+        own, common = self._diffusions(t, x, law, law)
+        constant = not isinstance(own.b, Tensor) and not isinstance(common.b, Tensor)
+        if self.sde.sde_type == "stratonovich" and not constant:
+            first = self._noisy(x.new_zeros(()), (own, common))
+            trial = self.law(self.confine(x + first))
+            second = self.noise(self.end, trial.particles, trial)
+            return torch.addcmul(x, velocity, h) + (first + second) / 2
+        if own.columns is not None or own.is_zero:
+            return self._noisy(torch.addcmul(x, velocity, h), (own, common))
+        y = self._increments[0].add_to(x, velocity, h, own.b)
+        return y if common.is_zero else y + common.times(self._increments[1])
+
+    def implicit(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+        """The y that solves y = x + h a(t, y, law of y). A scheme that uses it sets `waits`."""
+
+        def displacement(y: Tensor) -> Tensor:
+            law = self.law(y)
+            return h * self.drift(t, law.particles, law)
+
+        return backward_euler(self.repeatable(displacement), self.law(x), t)
 
     def confine(self, x: Tensor) -> Tensor:
-        """Bring a trial state within the boundary."""
-        return x if self._sde.boundary is None else self._sde.boundary(x)
+        """A trial state, brought into the box of `Periodic`, `Reflecting` or `Absorbing`.
 
-    def evaluate(
-        self, name: str, f: Callable[..., object], t: Tensor, x: Tensor, law: Law
-    ) -> Tensor | float:
-        """A function of (t, x, law) and of the solve's context, as a number or in x's dtype."""
-        if running.scope is not None:
-            running.scope.places = []
-        value = f(t, x, law, *self._context)
-        if isinstance(value, Tensor):
-            value = real(f"What {name} returns", value).to(x)
-        elif isinstance(value, float | int | Real):
-            value = float(value)
-        else:
-            raise TypeError(f"{name} must return a real tensor or a number, got {value!r}.")
-        self._evaluated.append((name, value))
-        return value
+        Any other boundary acts only after the step.
+        """
+        if isinstance(self.sde.boundary, Boundary):
+            x = self.sde.boundary(x)
+        if self._free is None:
+            return x
+        return torch.where(self._free[..., None], x, self._start.particles)
 
+    def repeatable(self, f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """f as one fixed function, fit for differences and iterations.
 
-def _is_zero(b: Tensor | float) -> bool:
-    return not isinstance(b, Tensor) and b == 0
+        Each call uses the plans and the random draws of the first, and only the last leaves a
+        trace in the model's buffers.
+        """
+        scope, evaluated = running.scope, self._coefficients.evaluated
+        assert scope is not None
+        place, kept = scope.place, list[int]()
+        compiling = torch.compiler.is_compiling()
+        model = None if compiling else Snapshot(self.sde.modules(), self.end.device)
 
+        def again(x: Tensor) -> Tensor:
+            if not kept:
+                result = f(x)
+                kept.append(len(evaluated))
+                return result
+            if model is not None:
+                model.restore()
+            # A trial may lie where a kernel is not finite, which is no fault of the model's.
+            scope.place, validating, scope.validating = place, scope.validating, False
+            result, scope.validating = f(x), validating
+            del evaluated[kept[0] :]
+            return result
 
-def _diagonal(name: str, b: Tensor | float, y: Tensor) -> Tensor | float:
-    if isinstance(b, Tensor) and not fits(b.shape, y.shape):
-        raise ValueError(
-            f"{name} returned shape {tuple(b.shape)} for a state of shape {tuple(y.shape)}. "
-            "Diagonal noise must broadcast to the state's shape; for a matrix, set "
-            f"{name.replace('diffusion', 'noise_dim')}."
-        )
-    return b
+        return again
 
+    def _diffusions(
+        self, t: Tensor, x: Tensor, law: Law, common_law: Law
+    ) -> tuple[Diffusion, Diffusion]:
+        own = self._coefficients.diffusion(t, x, law)
+        return own, self._coefficients.common_diffusion(t, x, common_law)
 
-def _noisy(y: Tensor, name: str, b: Tensor | float, dw: Increment, columns: int | None) -> Tensor:
-    """y + b ΔW, where b is diagonal or has `columns` columns."""
-    if _is_zero(b):
+    def _noisy(self, y: Tensor, diffusions: tuple[Diffusion, Diffusion]) -> Tensor:
+        for diffusion, dw in zip(diffusions, self._increments, strict=True):
+            y = y if diffusion.is_zero else y + diffusion.times(dw)
         return y
-    if columns is None:
-        return y + _diagonal(name, b, y) * dw()
-    b, full = b if isinstance(b, Tensor) else y.new_full((), b), (*y.shape, columns)
-    if not fits(b.shape, full) or (columns > 1 and b.shape[-2:] != full[-2:]):
-        setting = name.replace("diffusion", "noise_dim")
-        raise ValueError(
-            f"{name} returned shape {tuple(b.shape)} for a state of shape {tuple(y.shape)}. With "
-            f"{setting}={columns} it must be matrices that broadcast to {full}; for diagonal "
-            f"noise, leave {setting} unset."
-        )
-    if b.ndim >= 2 and b.shape[-3:-2] in ((), (1,)):  # One matrix for all of a system's particles.
-        with full_precision(y):
-            return y + matmul(dw(), (b if b.ndim == 2 else b.squeeze(-3)).mT)
-    return y + (b * dw().unsqueeze(-2)).sum(-1)

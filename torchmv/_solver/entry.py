@@ -94,8 +94,9 @@ def solve(
         t0: The start.
         seed: With t0, it decides all noise. None draws one from torch's global generator.
         save_at: Times at which to keep the state. They need not be on the grid of steps.
-        scheme: "euler"; "tamed", for a drift that grows faster than linearly; or "heun", of weak
-            order 2 for additive noise.
+        scheme: "euler"; "heun", of weak order 2 for additive noise; "milstein", of strong order 1
+            for diagonal noise; "implicit" or "tamed", for a drift that is stiff or grows faster
+            than linearly; or a `Scheme` of your own.
         compile: Whether to run the step through `torch.compile`. "auto" does for long jobs.
         callbacks: Such as `Monitor`, `Checkpoint` and `Progress`.
         recompute: Take the steps again in the backward pass, so that memory grows as √steps.
@@ -109,7 +110,7 @@ def solve(
         check_step: False turns off the warnings of a step that is too long or lost to rounding.
 
     Raises:
-        BlowUpError: The particles stopped being finite.
+        BlowUpError: The particles stopped being finite, or an implicit step did not converge.
 
     Examples:
         >>> sde = mv.McKeanVlasov(drift=mv.Projected(lambda x, y: y - x), diffusion=0.5)

@@ -12,7 +12,7 @@ from torchmv._arguments import cloud, finite, function, real, whole
 from torchmv._boundaries import Boundary
 from torchmv._device import peak
 from torchmv._law import Law, filled, shard_of
-from torchmv._sde import SDE, defines_common_noise
+from torchmv._sde import SDE, SDE_TYPES, defines_common_noise
 from torchmv._solver.grid import Grid
 from torchmv._solver.noise import Path, Wiener
 from torchmv._solver.schemes import SCHEMES, Scheme
@@ -96,15 +96,19 @@ def check_settings(sde: object, scheme: object, seed: object, compile: object) -
     for name in ("noise_dim", "common_noise_dim"):
         if getattr(sde, name) is not None:
             whole(name, getattr(sde, name), 1)
-    if not isinstance(sde.boundary, Boundary | None):
-        raise TypeError(f"boundary must be mv.Periodic or mv.Reflecting, got {sde.boundary!r}.")
-    if (kind := getattr(sde, "sde_type", "ito")) != "ito":
-        raise ValueError(f"sde_type is {kind!r}, but the schemes are for Itô's integral.")
+    _check_boundary(sde.boundary)
+    if sde.sde_type not in SDE_TYPES:
+        raise ValueError(f'sde_type must be "ito" or "stratonovich", got {sde.sde_type!r}.')
     if seed is not None and whole("seed", seed) >= 2**64:
         raise ValueError(f"seed must be below 2⁶⁴, got {seed}.")
     if not isinstance(compile, bool) and compile != "auto":
         raise ValueError(f'compile must be True, False or "auto", got {compile!r}.')
     if isinstance(scheme, Scheme):
+        if sde.sde_type not in scheme.sde_types:
+            raise ValueError(
+                f"sde_type is {sde.sde_type!r}, but {type(scheme).__name__}.sde_types is "
+                f"{scheme.sde_types}. Use another scheme, or list the type there if it serves."
+            )
         return scheme
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ValueError(
@@ -112,6 +116,27 @@ def check_settings(sde: object, scheme: object, seed: object, compile: object) -
             f"mv.Scheme; got {scheme!r}."
         )
     return SCHEMES[scheme]
+
+
+def _check_boundary(boundary: object) -> None:
+    if isinstance(boundary, Boundary | None):
+        return
+    f = getattr(boundary, "forward", boundary)
+    if isinstance(boundary, type) or not callable(f) or not _takes(f, 3):
+        raise TypeError(
+            "boundary must be an instance of mv.Periodic, mv.Reflecting or mv.Absorbing, or a "
+            f"function or module of (t, x, law); got {boundary!r}."
+        )
+
+
+def _takes(f: object, count: int) -> bool:
+    """Whether f can be called with so many arguments, as far as that can be seen."""
+    if inspect.isfunction(f) or inspect.ismethod(f):
+        try:
+            inspect.signature(f, follow_wrapped=False).bind(*range(count))
+        except TypeError:
+            return False
+    return True
 
 
 def further_arguments(sde: SDE, context: object, integrand: object) -> tuple[object, ...]:
@@ -123,14 +148,11 @@ def further_arguments(sde: SDE, context: object, integrand: object) -> tuple[obj
         function("integrand", integrand, "lambda t, x, law: x.square().sum(-1)")
         functions["integrand"] = getattr(integrand, "forward", integrand)
     for name, f in functions.items():
-        if inspect.isfunction(f) or inspect.ismethod(f):
-            try:
-                inspect.signature(f, follow_wrapped=False).bind("t", "x", "law", *arguments)
-            except TypeError:
-                wanted = "(t, x, law, context), as a" if arguments else "(t, x, law), as no"
-                raise TypeError(
-                    f"{name} must take {wanted} context was given; it takes {inspect.signature(f)}."
-                ) from None
+        if not _takes(f, 3 + len(arguments)):
+            wanted = "(t, x, law, context), as a" if arguments else "(t, x, law), as no"
+            raise TypeError(
+                f"{name} must take {wanted} context was given; it takes {inspect.signature(f)}."
+            )
     return arguments
 
 

@@ -7,18 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmv._boundaries import Absorbing
 from torchmv._device import warm_heap
 from torchmv._interactions.interaction import Interaction
 from torchmv._internals import version
+from torchmv._law import Law, filled, is_padded, moved
 from torchmv._methods.query import Query
 from torchmv._scope import Scope
 from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
-from torchmv._solver.dynamics import Dynamics, Evaluated
+from torchmv._solver.coefficients import Coefficients, Evaluated
+from torchmv._solver.dynamics import Dynamics
 from torchmv._solver.inputs import Inputs, Times
 from torchmv._solver.noise import Increment, bridged
 from torchmv._solver.problem import Equation, Problem
+from torchmv._solver.schemes import Scheme
 from torchmv._solver.step_size import Motion, is_sampled, sample
+from torchmv._solver.walls import agreed, bounded
 
 
 class Outcome(NamedTuple):
@@ -44,26 +49,41 @@ def advance(
     equation: Equation, times: Times, x: Tensor, increments: tuple[Increment, Increment]
 ) -> Outcome:
     """One whole step, eager or compiled: the law, the scheme, the boundary, the integrand."""
-    sde, scheme, template, context, integrand = equation
-    t, h, end = times
-    evaluated: list[Evaluated] = []
-    f = Dynamics(sde, template, context, increments, end, evaluated)
-    law = f.law(x)
+    scheme, integrand, (t, h, end) = equation.scheme, equation.integrand, times
+    f, model, law = _stage(equation, end, x, increments)
     x = law.particles
     given = {"the state": x, "the time": t, "the weights": law.weights}
     before = _versions(given)
-    y, gain = f.confine(scheme.step(f, t, x, law, h)).contiguous(), None
+    y = scheme.step(f, t, x, law, h)
+    if not isinstance(y, Tensor) or (y.shape, y.dtype) != (x.shape, x.dtype):
+        got = f"{y.dtype} {tuple(y.shape)}" if isinstance(y, Tensor) else repr(y)
+        raise ValueError(
+            f"{type(scheme).__name__}.step must return a state, {x.dtype} {tuple(x.shape)}; "
+            f"got {got}."
+        )
+    y, gain = bounded(f, model, law, y, h).contiguous(), None
     if integrand is not None:
-        gain = h * f.evaluate("integrand", integrand, t, x, law)
+        gain = h * model.evaluate("integrand", integrand, t, x, law)
         if scheme.weak_order >= 2:
             last = f.law(y)
-            gain = (gain + h * f.evaluate("integrand", integrand, end, last.particles, last)) / 2
+            gain = (
+                gain + h * model.evaluate("integrand", integrand, end, last.particles, last)
+            ) / 2
     if changed := [name for name, now in _versions(given).items() if now != before[name]]:
         raise RuntimeError(
             f"The model changed {changed[0]} in place, which belongs to the solver. Write "
             "t = 2 * t in place of t *= 2, turn off inplace=True, or work on a clone."
         )
-    return Outcome(y, gain, x, evaluated)
+    return Outcome(y, gain, x, model.evaluated)
+
+
+def _stage(
+    equation: Equation, end: Tensor, x: Tensor, increments: tuple[Increment, Increment]
+) -> tuple[Dynamics, Coefficients, Law]:
+    """What a step from x works with: the scheme's view, the model's functions and the law."""
+    model, padded = Coefficients(equation.sde, equation.context), is_padded(equation.law)
+    law = filled(moved(equation.law, x, padded))
+    return Dynamics(model, moved(law, law.particles, padded), increments, end), model, law
 
 
 def motion_of(outcome: Outcome, equation: Equation, h: Tensor) -> Motion:
@@ -129,6 +149,17 @@ class Stepper:
         increments = self.inputs.increments(carry.step)
         return scope.run(advance, equation, row.times, carry.x, increments), scope
 
+    def check_scheme(self, carry: Carry) -> None:
+        """Let the scheme refuse the equation at the state after a step. It leaves no trace."""
+        equation, row = self.problem.equation, self.inputs.at(carry.step - 1)
+        if type(equation.scheme).check is Scheme.check:
+            return
+        (_, h, end), increments = row.times, self.inputs.increments(carry.step - 1)
+        f, _, law = _stage(equation, end, carry.x, increments)
+        with without_trace(equation.sde.modules(), end.device):
+            scope = Scope(equation.law, row.partners, {})
+            scope.run(equation.scheme.check, f, end, law.particles, law, h)
+
     def saves(self, before: Carry, after: Carry) -> dict[int, Tensor]:
         """The states at the save times in this step, by index.
 
@@ -141,12 +172,14 @@ class Stepper:
         t, h = row.times.t, self.problem.grid.length(step)
         sources = zip(self.inputs.wieners, row.keys, self.inputs.increments(step), strict=True)
         bridges = [bridged(*source, h, list(inside)) for source in sources]
+        x, walls = before.x, equation.sde.boundary
         for (offset, indices), *noise in zip(inside.items(), *bridges, strict=True):
             scope = Scope(equation.law, row.partners, dict(after.choices))
             times = Times(t, t.new_full((), offset), torch.minimum(t + offset, row.times.end))
             with without_trace(equation.sde.modules(), t.device):
                 outcome = scope.run(advance, equation, times, before.x, tuple(noise))
-            found.update(dict.fromkeys(indices, outcome.x))
+            x = agreed(walls, x, outcome.x, after.x) if isinstance(walls, Absorbing) else outcome.x
+            found.update(dict.fromkeys(indices, x))
         return found
 
 
