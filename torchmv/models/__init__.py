@@ -18,8 +18,10 @@ from torchmv.models._cucker_smale import CuckerSmale
 from torchmv.models._desai_zwanzig import DesaiZwanzig
 from torchmv.models._hermite_affine import HermiteAffine
 from torchmv.models._kuramoto import Kuramoto
+from torchmv.models._neurons import ExcitatoryInhibitory, IntegrateAndFire
 from torchmv.models._shimizu_yamada import GeneralisedShimizuYamada, ShimizuYamada
 from torchmv.models._systemic_risk import SystemicRisk
+from torchmv.models._vicsek import Vicsek
 
 __all__ = [
     "Affine",
@@ -27,12 +29,15 @@ __all__ = [
     "Burgers",
     "CuckerSmale",
     "DesaiZwanzig",
+    "ExcitatoryInhibitory",
     "GaussianConvolution",
     "GeneralisedShimizuYamada",
     "HermiteAffine",
+    "IntegrateAndFire",
     "Kuramoto",
     "ShimizuYamada",
     "SystemicRisk",
+    "Vicsek",
     "hermite_coefficients",
 ]
 
@@ -48,4 +53,7 @@ _NAMES: dict[str, type[SDE]] = {
     "cucker_smale": CuckerSmale,
     "aggregation": Aggregation,
     "systemic_risk": SystemicRisk,
+    "vicsek": Vicsek,
+    "integrate_and_fire": IntegrateAndFire,
+    "excitatory_inhibitory": ExcitatoryInhibitory,
 }
