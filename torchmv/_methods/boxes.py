@@ -22,6 +22,8 @@ Box = tuple[Tensor, Tensor]
 # A system has at least this many particles for each outlier at one end of an axis.
 CROWD = 16
 _OUTLIERS, _NARROWEST = (2, 8, 32, 128), 15
+# Extreme values are sought among the maxima of blocks of this many particles.
+_BLOCK = 256
 
 
 class GridPlan(TypedDict):
@@ -33,6 +35,8 @@ class GridPlan(TypedDict):
     narrowing: int
     # Whether the cloud is so far from the origin that the rounding of the nodes matters.
     far: NotRequired[bool]
+    # How far a mesh's transform extends beyond the box, in widths of the box. By default 1.
+    padding: NotRequired[float]
 
 
 class Fit(ABC):
@@ -273,8 +277,18 @@ def _outside(x: Tensor, box: Box) -> Tensor:
 def _top(array: Tensor, count: int, filler: float) -> tuple[Tensor, Tensor]:
     if array.shape[-1] < count:
         array = torch.nn.functional.pad(array, (0, count - array.shape[-1]), value=filler)
-    values, rows = array.topk(count)
-    return values, rows
+    blocks = array.shape[-1] // _BLOCK
+    if blocks < 4 * count:
+        values, rows = array.topk(count)
+        return values, rows
+    # The largest entries lie in the blocks with the largest maxima, which are far cheaper to find.
+    whole = blocks * _BLOCK
+    best = array[..., :whole].unflatten(-1, (blocks, _BLOCK)).amax(-1).topk(count).indices
+    inside = torch.arange(_BLOCK, device=array.device)
+    rest = (whole + inside[: array.shape[-1] - whole]).expand(*array.shape[:-1], -1)
+    candidates = torch.cat([(best[..., None] * _BLOCK + inside).flatten(-2), rest], -1)
+    values, places = array.gather(-1, candidates).topk(count)
+    return values, candidates.gather(-1, places)
 
 
 def product(lines: Tensor) -> Tensor:

@@ -50,6 +50,8 @@ class Lattice:
         cells: Their number on each axis.
         periodic: Whether each axis wraps round.
         order: That of the B-splines.
+        padding: The empty room that the transform adds to an open axis, in widths of the grid. With
+            1 nothing wraps round. With less, the kernel must be negligible at that distance.
     """
 
     origins: tuple[Tensor, Tensor]
@@ -57,6 +59,7 @@ class Lattice:
     cells: list[int]
     periodic: list[bool]
     order: int
+    padding: float = 1.0
 
     def grid(self, target: bool) -> Grid:
         """The B-splines of the targets, or of the sources."""
@@ -91,8 +94,9 @@ class Lattice:
         return values
 
     def coarser(self) -> "Lattice":
-        """The lattice with twice the spacing."""
-        return replace(self, spacing=2 * self.spacing, cells=[-(-n // 2) for n in self.cells])
+        """The lattice with twice the spacing, and full padding."""
+        cells = [-(-count // 2) for count in self.cells]
+        return replace(self, spacing=2 * self.spacing, cells=cells, padding=1.0)
 
     def restrict(self, sums: Tensor) -> Tensor:
         """Sums over the B-splines of `coarser`, each of which is a sum of this lattice's."""
@@ -106,7 +110,7 @@ class Lattice:
     def table(self, kernel: Kernel) -> Tensor:
         """The kernel at all offsets between nodes, in the FFT's order: (*batch, *out, *lengths)."""
         lengths, axis = self._lengths(), self.spacing.ndim - 2
-        first, *rest = [(self._range(n) + n // 2) % n - n // 2 for n in lengths]
+        first, *rest = self._offsets()
         shift, zero = self.origins[0] - self.origins[1], torch.zeros_like(self.spacing)
 
         def part(rows: slice) -> Tensor:
@@ -114,7 +118,7 @@ class Lattice:
             return k.movedim(axis, -1).unflatten(-1, (-1, *lengths[1:]))
 
         slab = self.spacing.shape[:-2].numel() * math.prod(lengths[1:])
-        return by_rows(part, lengths[0], max(1, tile(zero) // slab), -len(lengths))
+        return by_rows(part, lengths[0], max(1, 2 * tile(zero) // slab), -len(lengths))
 
     def convolve(self, table: Tensor, masses: Tensor, value_shape: Shape) -> Tensor:
         """The field (*batch, *out, *nodes) at the targets' nodes, of masses at the sources'."""
@@ -123,15 +127,32 @@ class Lattice:
         out = table.shape[len(batch) : dims[0]]
         rank = len(product_shape(out, value_shape))
 
-        def spectrum(array: Tensor, channels: Shape) -> Tensor:
+        def aligned(array: Tensor, channels: Shape) -> Tensor:
             ones = [1] * (rank - len(channels))
-            array = array.reshape(*batch, *ones, *channels, *array.shape[dims[0] :])
-            transform: Tensor = torch.fft.rfftn(array, lengths, dims)
-            return transform
+            return array.reshape(*batch, *ones, *channels, *array.shape[dims[0] :])
 
-        both = spectrum(table, out) * spectrum(masses, value_shape)
-        field: Tensor = torch.fft.irfftn(both, lengths, dims)
+        table, masses = aligned(table, out), aligned(masses, value_shape)
+        # One axis at a time, a CPU need not transform the rows that are empty or will be dropped.
+        together = 1 if table.is_cpu else len(dims)
+        last, others = dims[-together:], dims[:-together]
+        spectrum = torch.fft.rfftn(masses, lengths[-together:], last)
+        for axis in reversed(others):
+            spectrum = torch.fft.fft(spectrum, lengths[axis], axis)
+        spectrum = torch.fft.rfftn(table, dim=dims) * spectrum
+        for axis in others:
+            spectrum = torch.fft.ifft(spectrum, dim=axis).narrow(axis, 0, shape[axis])
+        field: Tensor = torch.fft.irfftn(spectrum, lengths[-together:], last)
         return field[..., *map(slice, shape)]
+
+    def beyond(self, distance: float) -> Tensor:
+        """Which of a table's P entries lie that many widths of the grid out on an open axis."""
+        lines = [
+            offsets.abs() >= (math.inf if wraps else distance * (cells - 1) - 1)
+            for offsets, cells, wraps in zip(
+                self._offsets(), self.cells, self.periodic, strict=True
+            )
+        ]
+        return torch.stack(torch.meshgrid(lines, indexing="ij")).any(0).flatten()
 
     def channels(self, array: Tensor) -> Tensor:
         """An array (*batch, *out, *nodes) with `out` as one axis."""
@@ -141,10 +162,12 @@ class Lattice:
         return [n if p else n + extra for n, p in zip(self.cells, self.periodic, strict=True)]
 
     def _lengths(self) -> list[int]:
-        """The transform's lengths. An open axis is doubled, so that nothing wraps round."""
-        return [
-            n if p else 2 * _smooth(n) for n, p in zip(self.shape(), self.periodic, strict=True)
-        ]
+        pairs = zip(self.shape(), self.periodic, strict=True)
+        return [n if wraps else padded(n, self.order, self.padding) for n, wraps in pairs]
+
+    def _offsets(self) -> list[Tensor]:
+        """The offsets between nodes on each axis, in the FFT's order."""
+        return [(self._range(n) + n // 2) % n - n // 2 for n in self._lengths()]
 
     def _axes(self) -> list[tuple[int, bool]]:
         return list(enumerate(self.periodic, -len(self.periodic)))
@@ -166,11 +189,12 @@ def margin(order: int) -> int:
     return order - 1 + 2 * REACH
 
 
-def _smooth(count: int) -> int:
-    """The least number from `count` on with no prime factor above 7, as the FFT likes."""
-    while 210**32 % count:
-        count += 1
-    return count
+def padded(nodes: int, order: int, padding: float) -> int:
+    """The transform's length on an open axis. It is even and has no prime factor above 7."""
+    half = nodes - int((1 - padding) * (nodes - margin(order)) / 2)
+    while 210**32 % half:
+        half += 1
+    return 2 * half
 
 
 def _pad(array: Tensor, axis: int, before: int, after: int, wraps: bool) -> Tensor:

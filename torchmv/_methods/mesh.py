@@ -9,18 +9,22 @@ import torch
 from torch import Tensor
 
 from torchmv._device import constant
+from torchmv._internals import has_tangent, transformed
 from torchmv._law import Law, bounds_of, masses_of, shard_of
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan
-from torchmv._methods.lattice import Lattice, margin
+from torchmv._methods.lattice import Lattice, margin, padded
 from torchmv._methods.pairs import flat
-from torchmv._methods.query import Query
-from torchmv._methods.relative import relative, units
+from torchmv._methods.query import Query, counts, worst
+from torchmv._methods.relative import goal_of, relative, units
 from torchmv._operators.mesh import gather, spread
 
 # Multiples of 4, so that a period can be halved twice.
-_SIZES = (16, 20, 24, 28, *(base << power for power in range(3, 20) for base in (4, 5, 6, 7)))
+_SIZES = (16, 20, 24, 28, *(base << power for power in range(2, 19) for base in (8, 9, 10, 12, 14)))
 # The most points in the transform of one system, and of a whole batch.
 _POINTS, _ALL_POINTS = 1 << 24, 1 << 25
+# The profile and the FFTs at one point of the transform, in values of a plain kernel.
+_POINT_COST = 6
+_PADDINGS = (0.125, 0.25, 0.5, 0.75)
 
 
 class Mesh(GridMethod):
@@ -41,15 +45,39 @@ class Mesh(GridMethod):
 
     def sizes(self, query: Query) -> list[int]:
         room = min(_POINTS, _ALL_POINTS // query.x.shape[:-2].numel())
-        return [size for size in _SIZES if size <= 20 or self._points(size) <= room]
+        return [size for size in _SIZES if size <= 20 or self._points(query, size, 1) <= room]
 
     def node_cost(self, query: Query, size: int) -> float:
-        return 8 * self._points(size)
+        return _POINT_COST * self._points(query, size, 1)
+
+    def cost(self, query: Query, plan: GridPlan) -> float:
+        return sum(self._costs(query, plan))
 
     def next_size(self, size: int, excess: float, dim: int) -> float:
         # The error falls as the spacing to the power 4, or d + 1 across a kink. A near miss costs
         # more passes over the particles than a few nodes too many, so aim beyond the goal.
-        return size * min(math.pow(1.2 * excess, 1 / (dim + 1)), math.pow(16, 1 / dim))
+        return _scaled(size, min(math.pow(1.2 * excess, 1 / (dim + 1)), math.pow(16, 1 / dim)))
+
+    def refine(self, query: Query, plan: GridPlan, error: float) -> GridPlan | None:
+        if math.isinf(error):
+            return super().refine(query, plan, error)
+        if (padding := self._padding(query, plan)) > plan.get("padding", 1):
+            return plan | {"padding": padding}
+        finer = super().refine(query, plan, error)
+        if finer is None or finer["size"] == plan["size"]:
+            return finer
+        return finer | {"padding": padding}
+
+    def coarsen(self, query: Query, plan: GridPlan) -> GridPlan | None:
+        grid, particles = self._costs(query, plan)
+        smaller = [size for size in self.sizes(query) if size < plan["size"]]
+        if not smaller or 8 * grid < particles:
+            return None
+        # Each trial is a pass over the particles, so leap as far as is safe for any profile.
+        slack = 2 * self.estimate(query, plan) / goal_of(query)
+        wanted = _scaled(plan["size"], max(math.pow(slack, 1 / 7), 0.5))
+        size = next((size for size in smaller if size >= wanted), smaller[-1])
+        return plan | {"size": size, "padding": self._padding(query, plan)}
 
     def remedy(self, query: Query) -> str:
         return (
@@ -58,14 +86,43 @@ class Mesh(GridMethod):
             "mv.RandomBatch."
         )
 
-    def _points(self, size: int) -> int:
-        """The points of the transform, in which an open axis is doubled."""
-        return math.prod(size if math.isfinite(period) else 2 * size for period in self.periods)
+    def _points(self, query: Query, size: int, padding: float) -> int:
+        """The points of the transform."""
+        length = padded(size, _order(query, size), padding)
+        return math.prod(size if math.isfinite(period) else length for period in self.periods)
+
+    def _costs(self, query: Query, plan: GridPlan) -> tuple[float, float]:
+        """The work on the grid and the work on the particles, in values of a plain kernel."""
+        size, dim, channels = plan["size"], len(self.periods), math.prod(query.value_shape)
+        grid = _POINT_COST * self._points(query, size, plan.get("padding", 1)) * (1 + channels) / 2
+        # Each of the 2d ends has its outliers, which meet all nodes as sources and as targets.
+        grid += 4 * dim * plan["outliers"] * size**dim
+        particle = (_order(query, size) / 2) ** dim / 2 * channels + 2 * bool(plan["outliers"])
+        return grid, particle * sum(counts(query))
+
+    def _padding(self, query: Query, plan: GridPlan) -> float:
+        """The least padding beyond which the profile is negligible. A line has little to gain."""
+        fit = self._fitted(query, plan)
+        assert isinstance(fit, _Fit)
+        options = _PADDINGS if len(self.periods) > 1 else ()
+        return next((p for p in options if fit.tail(query, p) < goal_of(query) / 4), 1.0)
+
+
+def _order(query: Query, size: int) -> int:
+    """Quintic splines cost 1.5^d times as much a particle, which only a tight tolerance repays."""
+    return 6 if query.tol < 1e-5 and size >= 24 else 4
+
+
+def _scaled(size: int, factor: float) -> float:
+    """The size that has `factor` times as many cells."""
+    return (size - margin(4)) * factor + margin(4)
 
 
 class _Fit(Fit):
     def __init__(self, query: Query, plan: GridPlan, periods: tuple[float, ...]) -> None:
         self._periods = periods
+        # From the estimate: the profile's square on a coarser table, and its mean over pairs.
+        self._squares: tuple[Tensor, Tensor] | None = None
         super().__init__(query, plan)
 
     def estimate(self, query: Query) -> float:
@@ -106,7 +163,19 @@ class _Fit(Fit):
         point = (self._boxes[1][0] == self._boxes[1][1]).flatten(-2).all(-1)
         # A narrow profile may be 0 at all the coarse nodes.
         size = torch.maximum(size + point * squares.mean(-1), near)
-        return relative(query, near / (rate - 1).square(), size)
+        self._squares, padding = (squares, size), self.plan.get("padding", 1)
+        error = relative(query, near / (rate - 1).square(), size)
+        return error if padding == 1 else error + self.tail(query, padding)
+
+    @torch.no_grad()
+    def tail(self, query: Query, padding: float) -> float:
+        """The profile's largest size beyond that distance, which bounds what wraps round."""
+        if self._squares is None:
+            self.estimate(query)
+        assert self._squares is not None
+        squares, size = self._squares
+        largest = (squares * self._lattice.coarser().beyond(padding)).amax(-1)
+        return math.sqrt(worst(query, torch.where(largest == 0, 0, largest / size)))
 
     def _field(
         self, query: Query, lattice: Lattice, table: Tensor, sums: Tensor, x: Tensor
@@ -120,8 +189,7 @@ class _Fit(Fit):
 
     def _place(self, query: Query, target: Box, source: Box) -> None:
         size, periodic = self.plan["size"], [math.isfinite(period) for period in self._periods]
-        # Quintic splines cost 1.5^d times as much a particle, which only a tight tolerance repays.
-        order = 6 if query.tol < 1e-5 and size >= 24 else 4
+        order = _order(query, size)
         width = torch.maximum(target[1] - target[0], source[1] - source[0])
         spacing = width.clamp(min=self._floor(width)) / (size - margin(order))
         origins = target[0], source[0]
@@ -130,7 +198,9 @@ class _Fit(Fit):
             spacing = torch.where(periods.isfinite(), periods / size, spacing)
             origins = target[0] * periods.isinf(), source[0] * periods.isinf()
         cells = [size if wraps else size - margin(order) for wraps in periodic]
-        self._lattice = Lattice(origins, spacing, cells, periodic, order)
+        self._lattice = Lattice(
+            origins, spacing, cells, periodic, order, self.plan.get("padding", 1)
+        )
 
     def _floor(self, like: Tensor) -> float:
         # Slopes are taken across one spacing.
@@ -162,7 +232,12 @@ class _Fit(Fit):
     def _transfer(self, query: Query, masses: Tensor) -> Tensor:
         lattice, dim = self._lattice, len(self._periods)
         on_grid = masses.mT.unflatten(-1, lattice.shape())
-        field = lattice.convolve(lattice.table(query.kernel), on_grid, query.value_shape)
+        table = lattice.table(query.kernel)
+        if lattice.padding < 1 and (table.requires_grad or transformed() or has_tangent((table,))):
+            # Where the profile is negligible, its derivative by a parameter need not be.
+            lattice = replace(lattice, padding=1.0)
+            table = lattice.table(query.kernel)
+        field = lattice.convolve(table, on_grid, query.value_shape)
         return field.flatten(-dim).movedim(-1, masses.ndim - 2)
 
     def _keep(self, nodal: Tensor) -> None:
