@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv._internals import constant_in_graphs, transformed, untransformed
+from torchmv._internals import constant_in_graphs, matmul_precision, transformed, untransformed
 
 
 def traced(x: Tensor) -> bool:
@@ -40,7 +40,7 @@ def _kept(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.func.debug_unwrap(torch.tensor(values, dtype=dtype, device=device))
 
 
-def tabulated(make: Callable[..., Tensor], *arguments: int, like: Tensor) -> Tensor:
+def tabulated(make: Callable[..., Tensor], *arguments: int | str, like: Tensor) -> Tensor:
     """make(*arguments), an array on the CPU, as a tensor like `like`. It is made only once."""
     if torch.compiler.is_compiling() or type(like) is not Tensor:
         return torch.tensor(_listed(make, arguments), dtype=like.dtype, device=like.device)
@@ -48,7 +48,7 @@ def tabulated(make: Callable[..., Tensor], *arguments: int, like: Tensor) -> Ten
 
 
 @constant_in_graphs
-def _listed(make: Callable[..., Tensor], arguments: tuple[int, ...]) -> object:
+def _listed(make: Callable[..., Tensor], arguments: tuple[int | str, ...]) -> object:
     with untransformed():
         return _table(make, arguments, torch.float64, torch.device("cpu")).tolist()
 
@@ -56,7 +56,7 @@ def _listed(make: Callable[..., Tensor], arguments: tuple[int, ...]) -> object:
 @functools.lru_cache(maxsize=256)
 def _table(
     make: Callable[..., Tensor],
-    arguments: tuple[int, ...],
+    arguments: tuple[int | str, ...],
     dtype: torch.dtype,
     device: torch.device,
 ) -> Tensor:
@@ -116,7 +116,7 @@ def by_axis(x: Tensor) -> Tensor:
 
 def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Turn autocast off, whose rounding is far above any tolerance."""
-    kind = like.device.type
+    kind = "cpu" if like.is_cpu else like.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
@@ -148,7 +148,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
     `torch.set_float32_matmul_precision` lets a plain product round its factors to three digits.
     """
-    if a.dtype != torch.float32 or (_matmul_bits(a.device.type) == 24 and not a.is_mps):
+    kind = "cpu" if a.is_cpu else a.device.type
+    if a.dtype != torch.float32 or (_matmul_bits(kind) == 24 and kind != "mps"):
         return a @ b
     return (_Product if torch.compiler.is_compiling() else _DualProduct).apply(a, b)
 
@@ -156,8 +157,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 @constant_in_graphs
 def _matmul_bits(device: str) -> int:
     """The significant bits of a float32 factor that a matrix product is allowed to keep."""
-    backend = torch.backends.mkldnn if device in ("cpu", "xpu") else torch.backends.cuda
-    return {"tf32": 11, "bf16": 8}.get(backend.matmul.fp32_precision, 24)
+    backend = "mkldnn" if device in ("cpu", "xpu") else "cuda"
+    return {"tf32": 11, "bf16": 8}.get(matmul_precision(backend), 24)
 
 
 def _split(x: Tensor, bits: int) -> list[Tensor]:

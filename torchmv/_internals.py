@@ -19,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., object])
 _TRANSFORMS_ACTIVE = getattr(torch._C, "_are_functorch_transforms_active", None)
 _COUNT_MODES = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 0)
 _IS_TRACING = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
+_PRECISION = getattr(torch._C, "_get_fp32_precision_getter", None)
 _HAS_STORAGE = getattr(torch._C, "_has_storage", lambda x: torch.func.debug_unwrap(x) is x)
 
 
@@ -46,6 +47,13 @@ def has_tangent(tensors: tuple[Tensor | None, ...]) -> bool:
     if getattr(forward_ad, "_current_level", 0) < 0:
         return False
     return any(x is not None and forward_ad.unpack_dual(x).tangent is not None for x in tensors)
+
+
+def matmul_precision(backend: str) -> str:
+    """`torch.backends.<backend>.matmul.fp32_precision`, which takes as long as a small product."""
+    if _PRECISION is None:
+        return getattr(torch.backends, backend).matmul.fp32_precision
+    return _PRECISION(backend, "matmul")
 
 
 def version(x: Tensor) -> int:

@@ -1,13 +1,15 @@
 """The projected particle method for a kernel given only as a function."""
 
-import functools
+import math
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchmv._arguments import function
-from torchmv._bases import Basis, family_of, products_of, size_of
+from torchmv._bases import Basis, products_of, size_of
 from torchmv._density import require_room
-from torchmv._device import constant
+from torchmv._device import tabulated
 from torchmv._interactions import expansion
 from torchmv._interactions.approximation import (
     EXAMPLE,
@@ -15,13 +17,12 @@ from torchmv._interactions.approximation import (
     require_few_dimensions,
     require_reach,
 )
+from torchmv._law import shard_of, unchecked_law
 from torchmv._methods.chebyshev import Interpolation
 from torchmv._methods.method import Formula
 from torchmv._methods.pairs import Kernel
-from torchmv._methods.query import Query
-from torchmv._operators.families import Family
-
-Rule = tuple[tuple[float, ...], tuple[float, ...]]
+from torchmv._methods.query import Query, worst
+from torchmv._operators.families import FAMILIES, HIGHEST
 
 
 class Projected(Measured):
@@ -44,36 +45,53 @@ class Projected(Measured):
         super().__init__(tol, check)
         self.kernel = function("kernel", kernel, EXAMPLE)
         self.basis = None if basis is None else expansion.fixed(basis)
-        if basis is not None:
-            # Nodes an axis in 1, 2 and more dimensions, where each one costs more.
-            size = size_of(basis)
-            nodes = max(2 * size, 64), max(size + 8, 16), size + 4
-            self._rules = [_rule(family_of(basis), count) for count in nodes]
 
     def _method(self, query: Query) -> Interpolation | Formula:
         if self.basis is None:
             require_few_dimensions(self, query)
             require_reach(query)
             return Interpolation()
-        dim, nodes = query.x.shape[-1], len(self._quadrature(query)[0])
-        require_room(self.basis, dim, nodes)
-        return expansion.on_basis(query, self.basis, self._by_quadrature, nodes**dim)
-
-    def _by_quadrature(self, query: Query) -> Tensor:
-        assert self.basis is not None
-        # Σ_k α_k(x) γ_k = Σ_q k(x, y_q) · w_q Σ_k φ_k(y_q) γ_k
-        x, (line, weights) = query.x, self._quadrature(query)
-        products = products_of(self.basis, x.shape[-1])
-        nodes, volumes = products.grid(constant(line, x), constant(weights, x))
-        nodes = nodes.expand(*x.shape[:-2], -1, -1)
-        masses = products.series(products.moments(query.law, query.values), nodes)
-        return query.sums(x, nodes, masses * volumes[:, None])
-
-    def _quadrature(self, query: Query) -> Rule:
-        return self._rules[min(query.x.shape[-1], 3) - 1]
+        basis, dim = self.basis, query.x.shape[-1]
+        nodes = _node_count(basis, dim)
+        require_room(basis, dim, nodes)
+        formula = expansion.on_basis(query, basis, lambda q: _field(q, basis, nodes), nodes**dim)
+        return replace(formula, remedy=lambda q: _quadrature_fault(q, basis) or formula.remedy(q))
 
 
-@functools.cache
-def _rule(family: Family, count: int) -> Rule:
-    nodes, weights = family.gauss(count)
-    return tuple(nodes.tolist()), tuple(weights.tolist())
+def _node_count(basis: Basis, dim: int) -> int:
+    """Nodes of the quadrature on each axis. In more dimensions each one costs more."""
+    size = size_of(basis)
+    return (max(2 * size, 64), max(size + 8, 16), size + 4)[min(dim, 3) - 1]
+
+
+def _rule(family: str, count: int) -> Tensor:
+    return torch.stack(FAMILIES[family].gauss(count))
+
+
+def _field(query: Query, basis: Basis, count: int) -> Tensor:
+    """Σ_k α_k(x) γ_k = Σ_q k(x, y_q) · w_q Σ_k φ_k(y_q) γ_k, on `count` nodes y_q an axis."""
+    x = query.x
+    products = products_of(basis, x.shape[-1])
+    nodes, volumes = products.grid(*tabulated(_rule, products.family.name, count, like=x).unbind())
+    nodes = nodes.expand(*x.shape[:-2], -1, -1)
+    masses = products.series(products.moments(query.law, query.values), nodes)
+    return query.sums(x, nodes, masses * volumes[:, None])
+
+
+@torch.no_grad()
+def _quadrature_fault(query: Query, basis: Basis) -> str | None:
+    """Advice if a finer quadrature removes much of the error, so that the order is not to blame."""
+    dim, stride = query.x.shape[-1], -(-query.x.shape[-2] // 64)
+    x, count = query.x[..., ::stride, :], _node_count(basis, dim)
+    finer = max(count + 1, min(math.ceil(count * 16 ** (1 / dim)), HIGHEST))
+    few = replace(query, targets=unchecked_law(x, None, shard_of(query.law).evenly(x.shape[-2])))
+    exact = few.exact()
+    before, after = (worst(few, (_field(few, basis, n) - exact).norm()) for n in (count, finer))
+    if not after < 0.7 * before:
+        return None
+    return (
+        f"The cause is the quadrature of its coefficients on {count} nodes an axis, which is poor "
+        f"for a kernel with a jump, a kink or a narrow peak: the same basis errs "
+        f"{before / max(after, before / 1e6):.1f} times less on {finer}. Give the coefficients in "
+        "closed form to mv.Expansion, or use mv.Convolution, with period= on a circle."
+    )

@@ -42,7 +42,7 @@ def checked(name: str, result: Any, start: Shape, like: Tensor, meaning: str) ->
             f"{tuple(result.shape)} for points {tuple(like.shape)}. Work on the last axis only, "
             "as in (x - y).square().sum(-1)."
         )
-    return result.to(like.dtype)
+    return result if result.dtype == like.dtype else result.to(like.dtype)
 
 
 def evaluate(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ def evaluate(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
 def laid_out(x: Tensor) -> Tensor:
     """The points, with few coordinates outermost in memory, so that a kernel's loops are long."""
     if x.shape[-1] < _WIDE:
-        return by_axis(x).mT
+        return x if x.shape[-1] == 1 or x.stride(-2) == 1 else by_axis(x).mT
     return x if x.stride(-1) == 1 else x.contiguous()
 
 
@@ -114,6 +114,8 @@ def contract(k: Tensor, masses: Tensor, values: Shape) -> Tensor:
     ]:
         masses = masses.reshape(*masses.shape[:-2], 1, masses.shape[-2], *values)
         return (widen(k, axes, len(shape)) * widen(masses, axes, len(shape))).sum(axes - 1)
+    if out.numel() == 1:
+        return matmul(k.reshape(k.shape[:axes]), masses).reshape(*rows, *shape)
     k = flat(k, axes)
     if k.shape[-1] > 1 and k.stride(-1) == 1:
         table = matmul(masses.mT.unsqueeze(-3), k).mT
@@ -169,9 +171,9 @@ def tile_of(
     Both follow from what the kernel allocates for a few pairs of each system. `kept` says that
     autograd keeps the kernel's values even if they need no gradient.
     """
-    points = x[..., :1, :]
-    if torch.compiler.is_compiling() or points.numel() * pairs <= _SMALL:
+    if torch.compiler.is_compiling() or x.shape[:-2].numel() * x.shape[-1] * pairs <= _SMALL:
         return max(1, pairs), 0
+    points = x[..., :1, :]
     footprint = Footprint(_FEW)
 
     def weighed(x: Tensor, y: Tensor) -> Tensor:

@@ -215,6 +215,20 @@ void add_tile(const Reals *rows, const Reals *columns, int length, Reals *totals
     }
 }
 
+// The same from the even terms alone. `totals` has room for one term more.
+[[maybe_unused]] void add_evens(const EvenHermite &evens, Cloud cloud, const real *values,
+                                int64_t channels, int64_t first, int64_t end, Reals *totals) {
+    for (; first < end; first += WIDTH) {
+        Group amplitude = amplitudes(values, channels, first, end), u[DIM];
+        cloud.standard(first, end, u);
+        evens.terms(u[0], amplitude, [&](int k, const Group &term) INLINED {
+            Reals even = totals[k], odd = totals[k + 1];
+            EACH(i) even += term[i], odd += u[0][i] * term[i];
+            totals[k] = even, totals[k + 1] = odd;
+        });
+    }
+}
+
 // result += R rows of the coefficients, from `row` on, times their functions.
 template <int R>
 INLINE void add_rows(const real *c, int size, int row, const Group *tables, Group &result) {
@@ -288,6 +302,31 @@ void evaluate(const Problem &problem, Cloud cloud, const real *c, int64_t first,
     }
 }
 
+// A series of one channel on a line, from coefficients that `evens` has folded.
+[[maybe_unused]] void evaluate_evens(const EvenHermite &evens, Cloud cloud, const real *c,
+                                     int64_t first, int64_t end, real *result) {
+    for (; first < end; first += WIDTH) {
+        Group u[DIM], even = {}, odd = {};
+        cloud.standard(first, end, u);
+        evens.terms(u[0], ones(), [&](int k, const Group &term) INLINED {
+            const real next = k + 1 < evens.all.size ? c[k + 1] : 0;
+            EACH(i) even[i] += c[k] * term[i], odd[i] += next * term[i];
+        });
+        Group sum;
+        EACH(i) sum[i] = even[i] + u[0][i] * odd[i];
+        write(&sum, 1, min<int64_t>(WIDTH, end - first), result + first);
+    }
+}
+
+// Calls use(evens) and returns true if the family has the even form here.
+template <class Family, class Use> bool in_even_form(const Family &, Use) { return false; }
+template <class Use> bool in_even_form(const Hermite &family, Use use) {
+    if (DIM > 1 || family.size > Hermite::SHORT)
+        return false;
+    use(EvenHermite(family));
+    return true;
+}
+
 } // namespace
 
 // x (systems, count, DIM) and values (systems, count, channels), or null, give `factor` times
@@ -323,7 +362,11 @@ EXPORT int sums(int64_t size, const real *x, const real *frames, int64_t frame_s
                 const real *v = values ? values + system * count * channels + channel : nullptr;
                 memset(totals, 0, total_room * sizeof(Reals));
                 if constexpr (DIM == 1) {
-                    add_line(problem, cloud, v, first, end, totals);
+                    auto add = [&](const EvenHermite &evens) {
+                        add_evens(evens, cloud, v, channels, first, end, totals);
+                    };
+                    if (!in_even_form(problem.family, add))
+                        add_line(problem, cloud, v, first, end, totals);
                 } else {
                     for (int64_t p = first; p < end; p += BLOCK * WIDTH)
                         add_block(problem, cloud, v, p, end, &all_tables[member * table_room],
@@ -341,6 +384,10 @@ EXPORT int sums(int64_t size, const real *x, const real *frames, int64_t frame_s
         for (int64_t part = 1; part < parts; part++)
             for (int64_t i = 0; i < outputs; i++)
                 total[i] += total[part * outputs + i];
+        in_even_form(problem.family, [&](const EvenHermite &evens) {
+            for (int64_t channel = 0; channel < channels; channel++)
+                evens.unfold(total + channel, channels);
+        });
         for (int64_t k = 0; k < functions; k++)
             for (int64_t i = k * channels; i < (k + 1) * channels; i++)
                 result[system * outputs + i] = real(total[i] * scales[k] * factor);
@@ -373,6 +420,17 @@ EXPORT int series(int64_t size, const real *x, const real *frames, int64_t frame
                     real(coefficients[first + k * channels + channel] * scales[k] * factor);
 
     prefer_huge_pages(result, systems * count * channels);
+    auto by_evens = [&](const EvenHermite &evens) {
+        for (int64_t system = 0; system < systems; system++)
+            evens.fold(&scaled[system * inputs]);
+        parallel_for(systems * parts, team, [&](int64_t task, int) {
+            const int64_t system = task / parts, first = task % parts * length;
+            evaluate_evens(evens, problem.cloud(system), &scaled[system * inputs], first,
+                           min(first + length, count), result + system * count);
+        });
+    };
+    if (channels == 1 && in_even_form(problem.family, by_evens))
+        return OK;
     parallel_for(systems * parts, team, [&](int64_t task, int member) {
         const int64_t system = task / parts, first = task % parts * length;
         evaluate(problem, problem.cloud(system), &scaled[system * inputs], first,

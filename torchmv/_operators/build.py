@@ -29,6 +29,7 @@ FLAGS += ("-fno-rtti", "-fvisibility=hidden", "-fPIC", "-pthread", "-ftree-vecto
 # The ways to ask for this CPU's instructions, in the order in which they are tried.
 _TARGETS = (["-march=native"], ["-mcpu=native"], [])
 _TIMEOUT = 300
+_NUMBERS = (int, float, type(None))
 
 
 class BuildError(Exception):
@@ -59,7 +60,8 @@ class Library:
             symbol = self._handle[name]
             symbol.argtypes = [_c_type(argument) for argument in arguments]
             function = self._functions[name] = symbol
-        if function(*[a.data_ptr() if isinstance(a, Tensor) else a for a in arguments]):
+        # Asking whether a number is a tensor takes far longer than the reverse.
+        if function(*[a if isinstance(a, _NUMBERS) else a.data_ptr() for a in arguments]):
             raise MemoryError(f"The native operator {name} could not allocate its work space.")
 
 

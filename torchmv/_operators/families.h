@@ -87,6 +87,7 @@ struct Hermite {
     explicit Hermite(int count) : size(count), far(real(__builtin_sqrt(2.0 * count) + 40)) {
         scales[0] = 1 / __builtin_sqrt(__builtin_sqrt(PI));
         scales[1] = __builtin_sqrt(2.0) * scales[0];
+        rates[0] = 1;
         for (int k = 1; k <= size; k++) {
             scales[k + 1] = -__builtin_sqrt(k / (k + 1.0)) * scales[k - 1];
             rates[k] = real(__builtin_sqrt(2 / (k + 1.0)) * scales[k] / scales[k + 1]);
@@ -94,14 +95,16 @@ struct Hermite {
     }
     double scale(int k) const { return scales[k]; }
 
+    // Beyond `far` every function is 0, but a huge u would overflow on the way there.
+    INLINE Reals clamped(Reals u) const {
+        const Reals high = broadcast(far), low = broadcast(-far);
+        u = high < u ? high : u;
+        return low > u ? low : u;
+    }
+
     template <class Visit> INLINE void terms(Group u, Group amplitude, Visit visit) const {
         Group exponent, even, odd;
-        EACH(i) {
-            // Beyond `far` every function is 0, but a huge u would overflow on the way there.
-            u[i] = u[i] > far ? broadcast(far) : u[i];
-            u[i] = u[i] < -far ? broadcast(-far) : u[i];
-            exponent[i] = u[i] * u[i] * real(-0.5 / LN2);
-        }
+        EACH(i) u[i] = clamped(u[i]), exponent[i] = u[i] * u[i] * real(-0.5 / LN2);
         if (size > SHORT)
             return rescaled_terms(u, exponent, amplitude, visit);
         EACH(i) even[i] = flushed_exp2(exponent[i]) * amplitude[i], odd[i] = u[i] * even[i];
@@ -134,6 +137,65 @@ struct Hermite {
                 Reals after = now[i] + rates[k + 1] * u[i] * next[i];
                 now[i] = next[i], next[i] = after;
             }
+        }
+    }
+};
+
+// A short series of Hermite functions on a line, in two thirds of the operations.
+//
+// Each odd function is a running sum of u times the even ones. So a pass needs only the even ones,
+// e_k = psi_k / scale_k, which obey e_{k+2} = (shift_k + slope_k u^2) e_k - e_{k-2}.
+struct EvenHermite {
+    const Hermite &all;
+    real shift[Hermite::SHORT], slope[Hermite::SHORT];
+    double scale[Hermite::SHORT + 2];
+
+    explicit EvenHermite(const Hermite &family) : all(family) {
+        scale[0] = 1;
+        for (int k = 0; k < min(all.size, Hermite::SHORT); k += 2) {
+            const double rate = all.rates[k + 1], ratio = k ? rate / all.rates[k - 1] : 0;
+            scale[k + 2] = k ? ratio * scale[k - 2] : 1;
+            shift[k] = real((1 + ratio) * scale[k] / scale[k + 2]);
+            slope[k] = real(rate * all.rates[k] * scale[k] / scale[k + 2]);
+        }
+    }
+
+    // Calls visit(k, amplitude * e_k) for each even k < size. u is clamped first.
+    template <class Visit> INLINE void terms(Group &u, Group amplitude, Visit visit) const {
+        Group square, a, b = {};
+        EACH(i) {
+            u[i] = all.clamped(u[i]), square[i] = u[i] * u[i];
+            a[i] = flushed_exp2(square[i] * real(-0.5 / LN2)) * amplitude[i];
+        }
+        for (int k = 0;; k += 4) {
+            visit(k, a);
+            if (k + 2 >= all.size)
+                return;
+            EACH(i) b[i] = (shift[k] + slope[k] * square[i]) * a[i] - b[i];
+            visit(k + 2, b);
+            if (k + 4 >= all.size)
+                return;
+            EACH(i) a[i] = (shift[k + 2] + slope[k + 2] * square[i]) * b[i] - a[i];
+        }
+    }
+
+    // The sums of e_k and of u e_k, at k and k + 1, become the sums of the psi.
+    void unfold(double *sums, int64_t stride) const {
+        double odd = 0;
+        for (int k = 0; k < all.size; k += 2) {
+            sums[k * stride] *= scale[k];
+            if (k + 1 < all.size)
+                sums[(k + 1) * stride] = odd += sums[(k + 1) * stride] * all.rates[k] * scale[k];
+        }
+    }
+
+    // The transpose: coefficients of the psi become those of e_k and of u e_k.
+    void fold(real *c) const {
+        double odd = 0;
+        for (int k = (all.size - 1) / 2 * 2; k >= 0; k -= 2) {
+            c[k] = real(c[k] * scale[k]);
+            if (k + 1 < all.size)
+                odd += c[k + 1], c[k + 1] = real(odd * all.rates[k] * scale[k]);
         }
     }
 };
