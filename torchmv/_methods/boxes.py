@@ -168,14 +168,18 @@ class GridMethod(Method[GridPlan]):
         dim, sizes = query.x.shape[-1], self.sizes(query)
         first, outliers = self.FIRST[dim]
         size = max(s for s in sizes if s <= first)
-        # For small clouds the node-to-node sums dominate, so start at the lowest order and refine.
-        if dim > 1 and self.node_cost(query, size) > 8 ** (dim - 1) * sum(counts(query)):
+        if self.starts_low(query, size):
             size = sizes[0]
         outliers = min(outliers, _outlier_counts(query)[-1])
         plan = GridPlan(size=size, outliers=outliers, narrowing=0)
         if beats_all_pairs(self, query, plan) and self.estimate(query, plan) == 0:
             return plan | {"size": max(s for s in sizes if s <= self.GENEROUS[dim])}
         return plan
+
+    def starts_low(self, query: Query, size: int) -> bool:
+        """Whether the work among the nodes dominates, so that it pays to refine from the least."""
+        dim = query.x.shape[-1]
+        return dim > 1 and self.node_cost(query, size) > 8 ** (dim - 1) * sum(counts(query))
 
     def apply(self, query: Query, plan: GridPlan) -> Tensor:
         return self._fitted(query, plan)(query)

@@ -16,6 +16,12 @@ OVERHEAD = 300_000
 HORIZON = 10
 
 
+def price_of(kernel: object) -> float:
+    """How many times dearer a kernel is than a plain one, judged by a module's parameters."""
+    parameters = kernel.parameters() if isinstance(kernel, nn.Module) else []
+    return 1 + sum(parameter.numel() for parameter in parameters) / 64
+
+
 class Budget:
     """What one search for a plan may spend, in values of the kernel for one system.
 
@@ -34,8 +40,7 @@ class Budget:
         self._query, self._pairs = query, math.prod(counts(query))
         self.left, self._overhead = _SHARE * steps * self._pairs, 0.0
         if steps < HORIZON:
-            price = 1 + sum(parameter.numel() for parameter in module.parameters()) / 64
-            self._overhead = OVERHEAD / price / query.x.shape[:-2].numel()
+            self._overhead = OVERHEAD / price_of(module) / query.x.shape[:-2].numel()
 
     def is_spent(self) -> bool:
         """Whether not even the cheapest plan could be tried."""

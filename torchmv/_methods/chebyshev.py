@@ -12,6 +12,7 @@ from torchmv._bases.products import moments
 from torchmv._device import constant, tabulated
 from torchmv._law import Law, shard_of
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width, product
+from torchmv._methods.budget import price_of
 from torchmv._methods.method import beats_all_pairs
 from torchmv._methods.pairs import contract, evaluate, flat, mean_square
 from torchmv._methods.query import Query, counts, worst
@@ -153,6 +154,10 @@ class Interpolation(GridMethod):
         boxes = (4 if outliers else 1) * (targets + sources)
         return (size**dim + outliers) ** 2 + channels * passes / _PRODUCTS_A_VALUE + boxes
 
+    def starts_low(self, query: Query, size: int) -> bool:
+        work = self.node_cost(query, size) * price_of(query.kernel)
+        return query.x.shape[-1] > 1 and work > 4 * sum(counts(query))
+
     def node_cost(self, query: Query, size: int) -> float:
         return size ** (2 * query.x.shape[-1])
 
@@ -192,11 +197,12 @@ class _Fit(Fit):
         if self._target is not source:
             inner = self._inner(query.targets, self._boxes[0])
             where = self._target.masses(self._target.moments(inner, None, finer), finer, finer)
-        running = where[..., 0].abs().cumsum(-1)
-        levels = tabulated(_levels, _POINTS, like=running)
-        rows = torch.searchsorted(running, levels * running[..., -1:])
-        rows = rows.clamp(max=running.shape[-1] - 1)[..., None]
-        x = self._target.nodes(finer).take_along_dim(rows, -2)
+        x, shares = self._target.nodes(finer), where[..., 0].abs()
+        if x.shape[-2] > _POINTS:  # Some of them stand for all, at even quantiles of the masses.
+            running, levels = shares.cumsum(-1), tabulated(_levels, _POINTS, like=x)
+            rows = torch.searchsorted(running, levels * running[..., -1:])
+            x = x.take_along_dim(rows.clamp(max=running.shape[-1] - 1)[..., None], -2)
+            shares = torch.ones_like(levels)
 
         same = flat(query.sums(x, self._nodes(target=False), self._masses), axes)
         k = evaluate(query.kernel, x, source.nodes(finer))
@@ -204,10 +210,12 @@ class _Fit(Fit):
         found = self._gather(x)
         if self._extra is not None:
             found = found - flat(query.sums(x, *self._extra), axes)
-        unit, kernel_unit = units(query, torch.cat([found, same, other], -1))
-        errors = ((found - same) / unit).square() + ((same - other) / unit).square()
-        squares = mean_square(k, kernel_unit, plain).mean(-1).abs()
-        return relative(query, errors.mean((-2, -1)), squares)
+        unit, kernel_unit = units(query, fields := torch.cat([found, same, other], -1))
+        # The gaps from `found` to `same`, and from there to `other`.
+        gaps = (fields / unit).unflatten(-1, (3, -1)).diff(dim=-2)
+        errors = 2 * gaps.square().mean((-2, -1))
+        squares = mean_square(k, kernel_unit, plain)
+        return relative(query, (errors * shares).sum(-1), (squares * shares).sum(-1).abs())
 
     def offset(self, query: Query) -> float:
         """The largest distance of a box from the origin, in its half-widths."""

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from torchmv._device import by_axis, by_rows, constant, matmul, pieces, summed, tile
+from torchmv._device import by_axis, by_rows, constant, matmul, pieces, summed, tabulated, tile
 from torchmv._operators.build import Library, library
 from torchmv._operators.dispatch import eligible, opaque, recorded, reverse_only
 from torchmv._operators.families import FAMILIES, Family
@@ -258,15 +258,22 @@ def _slopes(
     family: Family, size: int, x: Tensor, frame: Tensor, c: Tensor, v: Tensor | None, factor: float
 ) -> Tensor:
     """The gradient in each x_i of factor · Σ_k c_k φ_k(u_i) · v_i."""
-    dim, k = x.shape[-1], torch.arange(size + 1, dtype=x.dtype, device=x.device)
-    cube = c.reshape(*c.shape[:-2], *(size,) * dim, c.shape[-1])
-    c = torch.nn.functional.pad(cube, (0, 0) + (0, 1) * dim)
-    c = c.reshape(*c.shape[: -dim - 1], (size + 1) ** dim, c.shape[-1])
-    derivative, scales = family.derivative(k[:, None], k), frame[..., 1:, :].split(1, -1)
-    c = torch.cat([along(axis, derivative, c) / scales[axis] for axis in range(dim)], -1)
+    dim, (keep, derive) = x.shape[-1], tabulated(_derivatives, family.name, size, like=x).unbind()
+    parts = [c] * dim
+    for axis in range(dim):
+        parts = [along(axis, derive if i == axis else keep, part) for i, part in enumerate(parts)]
+    c = (torch.stack(parts, -2) / frame[..., 1:, :, None]).flatten(-2)
     slopes = series(family, size + 1, x, frame, c, factor)
     if v is None:
         return slopes
-    if v.shape[-1] == 1:
-        return slopes * v
-    return (slopes.reshape(*x.shape, v.shape[-1]) * v.unsqueeze(-2)).sum(-1)
+    if v.shape[-1] <= 1:
+        return slopes * v if v.shape[-1] else torch.zeros_like(x)
+    # A sum over a short last axis is slow, so the channels are added one by one.
+    terms = zip(slopes.reshape(*x.shape, v.shape[-1]).unbind(-1), v.split(1, -1), strict=True)
+    return summed(slope * factors for slope, factors in terms)
+
+
+def _derivatives(name: str, size: int) -> Tensor:
+    """Two maps from `size` coefficients to one more: to the same series, and to its derivative."""
+    k = torch.arange(size + 1, dtype=torch.float64, device="cpu")
+    return torch.stack([k[:, None] == k, FAMILIES[name].derivative(k[:, None], k)])[..., :size]
