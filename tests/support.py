@@ -1,9 +1,11 @@
 """Helpers that several test files share."""
 
+import weakref
 from contextlib import contextmanager
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchmv as mv
 
@@ -67,6 +69,24 @@ def on_threads(count, f, *arguments):
         return f(*arguments)
     finally:
         torch.set_num_threads(before)
+
+
+class Spy(TorchDispatchMode):
+    """Records the operations, and the most bytes that their results held at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.live, self.peak = set(), {}, 0
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        self.names.add(operation.overloadpacket.__name__)
+        result = operation(*arguments, **options or {})
+        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
+            if id(storage) not in self.live:
+                self.live[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.live.pop, id(storage))
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result
 
 
 class _Rounding(TorchDispatchMode):

@@ -6,6 +6,7 @@ import resource
 import sys
 from pathlib import Path
 
+import jobs
 import torch
 from timing import DEVICE, in_turn, seconds
 
@@ -20,25 +21,21 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def job(count, steps, mode):
-    """A solve of the convolution model, which keeps no state alive but its x0."""
-    model, x0 = mv.models.GaussianConvolution(), torch.randn(count, 1, device=DEVICE)
-    options = {"t1": 1.0, "dt": 1 / steps, "seed": 0, "compile": mode == "compiled"}
-    return lambda: mv.solve(model, x0, **options).error
+def growth(count, rounds):
+    """The memory of a large solve, and its times a particle and step beside those at N = 10⁶."""
+    count, small = int(count), jobs.projected(10**6, 1, 100)
+    small()
+    idle, large = peak_bytes(), jobs.projected(count, 1, 21)
+    # Only the errors are returned, so that no final cloud stays alive.
+    found = in_turn({"small": lambda: small()[1], "large": lambda: large()[1]}, int(rounds))
+    (*_, few), (*_, many) = found.values()
+    times = {"small": [t / 10**8 for t in few], "large": [t / 21 / count for t in many]}
+    return times | {"bytes": peak_bytes() - idle}
 
 
-def solves(count, steps, mode):
-    """Two equal solves, of which the first compiles. Memory counts x0, but not the compiler."""
-    idle, solve = peak_bytes(), job(int(count), int(steps), mode)
-    first, second = (seconds(solve)[0] for _ in range(2))
-    return {"first": first, "second": second, "bytes": peak_bytes() - idle}
-
-
-def growth(count, steps, mode, rounds):
-    """The times of a particle and step at N = 10⁶ and at `count`, in turn."""
-    sizes = [(10**6, 100), (int(count), int(steps))]
-    found = in_turn({size: job(*size, mode) for size in sizes}, int(rounds))
-    return [[time / (n * length) for time in times] for (n, length), (*_, times) in found.items()]
+def first(dim):
+    """The time of this process's first solve."""
+    return seconds(jobs.projected(10**5, int(dim), 1))[0]
 
 
 def recompute(name):
@@ -57,5 +54,5 @@ def recompute(name):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    parts = {"solves": solves, "growth": growth, "recompute": recompute}
+    parts = {"first": first, "growth": growth, "recompute": recompute}
     print(json.dumps(parts[sys.argv[1]](*sys.argv[2:])))

@@ -9,14 +9,8 @@ import torch
 MODES, PERIOD = 22, 16.0
 
 
-def gaussian_force(x, y):
-    """The kernel that `gaussian_force_by_finufft` sums, as a user would write it."""
-    z = x - y
-    return -z * torch.exp(-z.square().sum(-1, keepdim=True) / 2)
-
-
 def gaussian_force_by_finufft(x, eps=1e-4):
-    """A job that gives the field (N, d) of a standard normal float32 cloud x, at its particles.
+    """A job that gives `jobs.gaussian_force` (N, d) on a standard normal float32 cloud x.
 
     The plans are made once. The points are set in each call, since they move in each step.
     """

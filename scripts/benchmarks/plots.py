@@ -22,11 +22,10 @@ def time_against_size(rounds):
     model, steps = mv.models.GaussianConvolution(), 50
     direct = mv.McKeanVlasov(mv.Direct(fields.gaussian), 0.1)
     contenders = {
-        "torchmv, compiled": lambda x: solvers.ours(model, x, True, steps),
-        "torchmv, eager": lambda x: solvers.ours(model, x, False, steps),
+        "torchmv": lambda x: solvers.ours(model, x, steps),
         "JAX": lambda x: peers.with_scan(peers.convolution, 0.1, x, steps),
         "torchsde": lambda x: peers.with_torchsde(peers.convolution, 0.1, x, steps),
-        "all pairs, mv.Direct": lambda x: solvers.ours(direct, x, False, steps),
+        "all pairs, mv.Direct": lambda x: solvers.ours(direct, x, steps),
     }
     figure, axes = plt.subplots(figsize=(6.4, 4), layout="constrained")
     for name, job in contenders.items():

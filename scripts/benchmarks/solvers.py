@@ -17,12 +17,8 @@ def cloud(*shape, dtype=torch.float32):
     return torch.randn(*shape, 1, generator=torch.Generator().manual_seed(0)).to(DEVICE, dtype)
 
 
-def ours(sde, x0, compile, steps=STEPS):
-    return lambda: mv.solve(sde, x0, t1=steps * peers.DT, dt=peers.DT, seed=0, compile=compile).x
-
-
-def from_function():
-    return mv.McKeanVlasov(mv.Projected(lambda x, y: torch.exp(-((x - y) ** 2) / 2)), 0.1)
+def ours(sde, x0, steps=STEPS):
+    return lambda: mv.solve(sde, x0, t1=steps * peers.DT, dt=peers.DT, seed=0).x
 
 
 def require_agreement(name, a, b, sigma):
@@ -46,26 +42,22 @@ def compare(case, contenders, x0, sigma, rounds):
         row(case, round_off(nanoseconds), name, ratio(theirs, times), firsts)
 
 
-def against_peers(rounds):
+def heading(title):
     columns = "case", "torchmv, ns", "other", "its time / torchmv's", "first calls, s"
-    table(f"Solves of {STEPS} steps, in ns a particle and step", *columns)
-    model, million = mv.models.GaussianConvolution(), cloud(10**6)
-    closed = model, peers.convolution, 0.1
+    table(f"{title}. Solves of {STEPS} steps, in ns a particle and step", *columns)
+
+
+def against_peers(rounds):
+    heading("More peers and sizes")
+    million = cloud(10**6)
+    closed = mv.models.GaussianConvolution(), peers.convolution, 0.1
     phases = mv.models.Kuramoto(peers.HARMONICS, 1.0), peers.kuramoto, 1.0
     cases = [
-        ("N = 10⁶, compiled", closed, million, True, list(PEERS)),
-        ("N = 10⁶, float64", closed, million.double(), True, ["JAX"]),
-        ("N = 10⁶, Kuramoto, 3 harmonics", phases, million, True, ["JAX"]),
-        ("N = 10⁶, eager", closed, million, False, ["torchsde", "JAX"]),
-        ("50 × 500, compiled", closed, cloud(50, 500), True, ["JAX"]),
-        ("50 × 500, default", closed, cloud(50, 500), "auto", ["JAX"]),
-        ("N = 500, default", closed, cloud(500), "auto", ["torchsde", "JAX"]),
-        ("N = 500, compiled", closed, cloud(500), True, ["JAX"]),
+        ("N = 10⁶", closed, million, list(PEERS)),
+        ("N = 10⁶, float64", closed, million.double(), ["JAX"]),
+        ("N = 10⁶, Kuramoto, 3 harmonics", phases, million, ["JAX"]),
+        ("N = 500", closed, cloud(500), ["torchsde", "JAX"]),
     ]
-    for case, (sde, drift, sigma), x0, compile, names in cases:
+    for case, (sde, drift, sigma), x0, names in cases:
         jobs = {name: PEERS[name](drift, sigma, x0, STEPS) for name in names}
-        compare(case, {"torchmv": ours(sde, x0, compile), **jobs}, x0, sigma, rounds)
-    for compile, label in [(True, "compiled"), (False, "eager")]:
-        jobs = {"torchmv": model, "torchmv, kernel as a function": from_function()}
-        jobs = {name: ours(sde, million, compile) for name, sde in jobs.items()}
-        compare(f"N = 10⁶, {label}", jobs, million, 0.1, rounds)
+        compare(case, {"torchmv": ours(sde, x0), **jobs}, x0, sigma, rounds)

@@ -17,9 +17,8 @@ PARTS = {
     "fields": [fields.against_all_pairs],
     "growth": [fields.growth],
     "training": [training.against_torchsde, training.recomputation],
-    "size": [scaling.size],
     "threads": [scaling.threads],
-    "compilation": [scaling.compilation, scaling.start_up],
+    "start": [scaling.start_up],
     "plots": [plots.time_against_size, plots.error_against_time],
 }
 

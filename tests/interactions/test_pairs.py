@@ -1,13 +1,10 @@
 """Sums over pairs: the ways to write a distance, gradients where points meet, tiles and TF32."""
 
-import weakref
-
 import pytest
 import torch
-from support import all_pairs, attraction, cloud, rounded_products, swirl, true_error
+from support import Spy, all_pairs, attraction, cloud, rounded_products, swirl, true_error
 from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchmv as mv
 from torchmv._methods.pairs import evaluate
@@ -36,24 +33,6 @@ def with_gradients(field, *inputs):
     inputs = [x.clone().requires_grad_() for x in inputs]
     result = field(*inputs)
     return result, *torch.autograd.grad((result * cloud(*result.shape, seed=5)).sum(), inputs)
-
-
-class Spy(TorchDispatchMode):
-    """Records the operations, and the most bytes that their results held at once."""
-
-    def __init__(self):
-        super().__init__()
-        self.names, self.live, self.peak = set(), {}, 0
-
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        self.names.add(operation.overloadpacket.__name__)
-        result = operation(*arguments, **options or {})
-        for storage in (x.untyped_storage() for x in tree_leaves(result) if torch.is_tensor(x)):
-            if id(storage) not in self.live:
-                self.live[id(storage)] = storage.nbytes()
-                weakref.finalize(storage, self.live.pop, id(storage))
-        self.peak = max(self.peak, sum(self.live.values()))
-        return result
 
 
 @pytest.mark.parametrize("name", LENGTHS)

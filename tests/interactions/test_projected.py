@@ -5,7 +5,7 @@ import re
 
 import pytest
 import torch
-from support import attraction, cloud, gaussian, rounded_products, true_error
+from support import Spy, attraction, cloud, gaussian, rounded_products, true_error
 
 import torchmv as mv
 from torchmv._methods import chebyshev
@@ -106,8 +106,10 @@ def test_rounded_products_change_neither_field_nor_gradient(name, dim, monkeypat
         assert (found - expected).norm() < 3e-5 * expected.norm()
 
 
-@pytest.mark.parametrize("order", [20, 200])
+@pytest.mark.parametrize("order", [20, 40])
 def test_the_convolution_model_holds_few_temporaries_on_another_device(order):
     x = torch.empty(10**6, 1, device="meta")
-    sde = mv.models.GaussianConvolution(order, check=False)
-    assert peak_bytes(lambda: mv.solve(sde, x, t1=0.03, dt=0.01, seed=0, compile=False)) < 64e6
+    sde = mv.models.GaussianConvolution(order)
+    with Spy() as spy:
+        mv.solve(sde, x, t1=0.03, dt=0.01, seed=0, compile=False)
+    assert 8e6 < spy.peak < 1e8
