@@ -32,6 +32,8 @@ def crowding(x: Tensor, weights: Tensor, masses: Tensor) -> tuple[Tensor, Tensor
         masses: (*batch, N), the size of each as a source.
     """
     count, dim = x.shape[-2:]
+    if count == 1:  # As one rank's shard may be.
+        return torch.zeros_like(weights, dtype=torch.long), weights
     if dim > _AXES:  # Close points stay close in a projection.
         x = (x - x[..., :1, :]) @ constant(_directions(dim), x)
     order = _curve_order(x)
