@@ -209,10 +209,12 @@ def test_an_absent_device_is_refused(torchmv, monkeypatch, kind):
 
 def test_a_job_is_refused_past_the_free_memory_and_warned_near_it(torchmv, write, monkeypatch):
     write("run.yaml", "model: desai_zwanzig\ndevice: cpu")
-    monkeypatch.setattr(machine, "_limits", lambda: [5 * 200 * 4])
+    monkeypatch.setattr(machine, "_limits", lambda: [6 * 200 * 4])
     assert "if it is killed" in torchmv("run run.yaml").err
     assert "GB of memory" in torchmv("run run.yaml particles=201", 1).err
-    assert "warning" not in torchmv("run run.yaml particles=50").err
+    assert "GB of memory" in torchmv("run run.yaml scheme=heun", 1).err
+    assert "warning" not in torchmv("run run.yaml particles=100").err
+    assert "if it is killed" in torchmv("run run.yaml particles=100 checkpoint.every=9").err
 
 
 def test_a_run_replaces_nothing(torchmv, write):

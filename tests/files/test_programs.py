@@ -2,6 +2,7 @@
 
 import io
 import os
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -197,6 +198,18 @@ def test_nothing_in_an_archive_is_unpickled():
 def test_the_memory_for_a_compressed_archive_is_that_of_its_arrays():
     np.savez_compressed("zeros.npz", np.zeros(100_000))
     assert memory_to_read(Path("zeros.npz")) > 800_000
+
+
+@pytest.mark.parametrize("digits", [2, 15])
+def test_the_memory_for_a_table_is_near_what_reading_it_takes(digits):
+    np.savetxt("x.csv", np.random.default_rng(0).normal(size=(10_000, 2)), f"%.{digits}f", ",")
+    tracemalloc.start()
+    try:
+        mv.read_cloud("x.csv")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < memory_to_read(Path("x.csv")) < 1.5 * peak
 
 
 def run(name, content, options):

@@ -179,7 +179,7 @@ def _call(
 
 def _widths(groups: Groups, tables: Tables) -> dict[str, int]:
     """The number of coordinates, labels included, by each key that implies one."""
-    widths = {}
+    widths: dict[str, int] = {}
     for key, group in groups.items():
         if key in tables:
             own = {f"{key}.path" if isinstance(group.cloud, File) else key: tables[key].shape[-1]}

@@ -11,11 +11,13 @@ import torch
 
 from torchmv._app.config import Source
 from torchmv._app.schema import Config
+from torchmv._solver.control import WINDOW
 
-# Copies of its particles that a rank holds at the peak: three to solve, and two to log.
-_COPIES = 5
-# A model's temporaries can add more than as much again: eager Kuramoto peaks at ten copies.
-_MARGIN = 2.5
+# Copies of its particles that a rank holds at the peak with the simplest of models: under a scheme
+# that takes the drift once a step, and under the others.
+_COPIES, _COPIES_WITH_STAGES = 6, 9
+# A model's temporaries can add about as much again: eager Kuramoto peaks at eleven copies.
+_MARGIN = 2
 
 
 def choose_device(config: Config, source: Source, ranks: int) -> torch.device:
@@ -40,31 +42,43 @@ def choose_device(config: Config, source: Source, ranks: int) -> torch.device:
 def require_room(config: Config, device: torch.device, rank: int, ranks: int) -> None:
     """Refuse a job whose particles cannot fit. What a model allocates besides is not counted."""
     whole = config.particles * (config.dim or 1) * getattr(torch, config.dtype).itemsize
-    share = _COPIES * whole / ranks
+    copies = _COPIES if config.scheme in ("euler", "tamed") else _COPIES_WITH_STAGES
+    share, held = copies * whole / ranks, _watched_states(config) * whole / ranks
     task = f"a run of {config.particles:,} particles in d = {config.dim}, {config.dtype},"
     remedy = "use fewer particles, or share them among more machines or GPUs"
     if device.type == "cuda":
-        _require(share, torch.cuda.mem_get_info(device)[0], f"on each GPU, {task}", remedy)
+        _require(share, torch.cuda.mem_get_info(device)[0], f"on each GPU, {task}", remedy, held)
         require_host(whole, task, remedy)
     else:
         neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if ranks > 1 else 1
         # Rank 0 also gathers the whole cloud, to save it.
-        require_host(neighbours * share + whole * (ranks > 1 and rank == 0), task, remedy)
+        needed = neighbours * share + whole * (ranks > 1 and rank == 0)
+        require_host(needed, task, remedy, neighbours * held)
 
 
-def require_host(needed: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs more bytes than this process can get."""
-    _require(needed, min([psutil.virtual_memory().available, *_limits()]), task, remedy)
+def _watched_states(config: Config) -> int:
+    """The most states that wait for a check, to be logged or saved once it has accepted them.
+
+    They wait only where an adaptive interaction can reject steps.
+    """
+    interval = config.snapshots.interval
+    gaps = [config.checkpoint.every, config.log.every, interval and max(interval / config.dt, 1)]
+    return min(sum(int((WINDOW - 1) / gap) for gap in gaps if gap), WINDOW - 1)
 
 
-def _require(needed: float, free: float, task: str, remedy: str) -> None:
+def require_host(needed: float, task: str, remedy: str, perhaps: float = 0) -> None:
+    """Refuse a task that needs more bytes than this process can get. It may take `perhaps` more."""
+    _require(needed, min([psutil.virtual_memory().available, *_limits()]), task, remedy, perhaps)
+
+
+def _require(needed: float, free: float, task: str, remedy: str, perhaps: float) -> None:
     estimate = f"{task} needs about {needed / 1e9:,.1f} GB of memory"
     if needed > free:
         raise MemoryError(f"{estimate}, and {free / 1e9:,.1f} GB is free; {remedy}")
-    if _MARGIN * needed > free:
+    if (most := _MARGIN * needed + perhaps) > free:
         warnings.warn(
-            f"{estimate}, and may take {_MARGIN * needed / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB "
-            f"is free; if it is killed, {remedy}",
+            f"{estimate}, and may take {most / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB is free; "
+            f"if it is killed, {remedy}",
             stacklevel=1,
         )
 

@@ -112,8 +112,12 @@ def conclude(
     circles = metrics.circles_of(sde, len(mean))
     moments = exact.moments(t) if exact else None
     known: dict[str, object] | None = {**moments} if moments else None
-    reference = partial(exact.pdf, t) if exact and known else None
-    if known and reference and reference(law.particles[:1]) is not None:
+    reference = None
+    if (
+        exact
+        and known
+        and (reference := metrics.if_defined(partial(exact.pdf, t), law.particles[:1]))
+    ):
         pdf = metrics.estimate(law, circles)
         known["density_l2_error"] = None if pdf is None else float(pdf.l2_distance(reference))
     title = f"{name}, {config.particles:,} particles, t = {t:g}"

@@ -1,6 +1,7 @@
 """Read a cloud of particles from an array or a table."""
 
 import os
+import re
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 _ARRAYS = (".npy", ".npz", ".pt", ".pth")
 _TABLES = (".csv", ".tsv", ".tab", ".txt", ".dat")
+_SAMPLE = 1 << 16
 
 
 def read_cloud(
@@ -69,8 +71,16 @@ def read_cloud(
 
 def memory_to_read(path: Path) -> int:
     """About the most bytes that `read_cloud` holds at once."""
-    # Arrays are widened to float64; a table is held as text, lines and cells at once.
-    return 3 * unpacked_size(path) if path.suffix.lower() in _ARRAYS else 10 * path.stat().st_size
+    if path.suffix.lower() in _ARRAYS:
+        return 3 * unpacked_size(path)  # The stored float32 numbers, and their copy in float64.
+    # A table is held as text, as lines and as cells at once, and Python needs about 72 bytes for
+    # each string besides its letters. The middle of the file tells how many strings there are.
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        file.seek(max(size - _SAMPLE, 0) // 2)
+        sample = file.read(_SAMPLE).replace(b"\0", b"")  # UTF-16 pads each letter with a zero.
+    strings = len(sample.splitlines()) + len(re.findall(rb"[^\s,;|]+", sample))
+    return 4 * size + 72 * strings * max(size, _SAMPLE) // _SAMPLE
 
 
 def _as_list(columns: Sequence[int | str] | int | str | None) -> list[int | str] | None:

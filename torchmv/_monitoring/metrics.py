@@ -1,8 +1,9 @@
 """Numbers that describe a law. All are collective when the law is shared."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -61,6 +62,13 @@ def estimate(law: Law, circles: Circles, basis: Basis | None = None) -> Density 
         if all(circles):
             basis = Fourier(period=tuple(high - low for low, high in filter(None, circles)))
     return density(law, basis)
+
+
+def if_defined(
+    reference: Callable[[Tensor], Tensor | None], points: Tensor
+) -> Callable[[Tensor], Tensor] | None:
+    """A reference density, unless it answers None at these points, and so everywhere."""
+    return None if reference(points) is None else cast(Callable[[Tensor], Tensor], reference)
 
 
 def continued(law: Law, pdf: Density) -> Density:

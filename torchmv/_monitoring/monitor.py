@@ -18,7 +18,7 @@ from torchmv._monitoring import metrics, pacing, pictures
 from torchmv._monitoring.histograms import frame, histogram, marginal
 from torchmv._monitoring.pacing import NEVER
 from torchmv._monitoring.ranks import largest, on_rank_zero
-from torchmv._monitoring.scene import Reference, measure
+from torchmv._monitoring.scene import measure
 from torchmv._monitoring.view import view_of
 from torchmv._solver.callbacks import Callback, State, resumable
 
@@ -156,9 +156,11 @@ class Monitor(Callback):
             self._attempt(sink, methodcaller("open", state.step, settings))
 
     def _write(self, state: State, write: Callable[["Sink"], None]) -> None:
-        on_rank_zero(
-            state.law, "write the logs", lambda: [self._attempt(s, write) for s in self._sinks]
-        )
+        def write_all() -> None:
+            for sink in self._sinks:
+                self._attempt(sink, write)
+
+        on_rank_zero(state.law, "write the logs", write_all)
 
     def _attempt(self, sink: "Sink", write: Callable[["Sink"], None]) -> None:
         """Write to a logger. A failure must not end the solve, so each kind warns once."""
@@ -248,12 +250,12 @@ class Monitor(Callback):
             values["density/l2_error"] = float(pdf.l2_distance(exact).mean())
         return values, pdf if self._basis is None and axes == drawn and state.x.ndim == 2 else None
 
-    def _exact(self, state: State) -> Reference | None:
+    def _exact(self, state: State) -> Callable[[Tensor], Tensor] | None:
         """The reference at the state's time, if it has a density then."""
         if self._reference is None:
             return None
         exact = partial(self._reference, state.t)
-        return None if exact(state.x.new_zeros(2, state.x.shape[-1])) is None else exact
+        return metrics.if_defined(exact, state.x.new_zeros(2, state.x.shape[-1]))
 
     def _histograms(self, state: State, bins: int = 64) -> None:
         dim = state.x.shape[-1]

@@ -1,7 +1,7 @@
 """Pictures of a law: a density on a line, a plane or a sphere, and a panel beside it."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -199,7 +199,11 @@ def _add_bar(axes: "Axes", image: "ScalarMappable", label: str) -> None:
 
 
 def _add_legend(
-    axes: "Axes", scene: Scene, corner: str, place: tuple[float, float], columns: int
+    axes: "Axes",
+    scene: Scene,
+    corner: Literal["upper left", "upper center"],
+    place: tuple[float, float],
+    columns: int,
 ) -> None:
     from matplotlib.patches import Patch
 
