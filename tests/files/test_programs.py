@@ -202,7 +202,7 @@ def test_the_memory_for_a_compressed_archive_is_that_of_its_arrays():
 
 @pytest.mark.parametrize("digits", [2, 15])
 def test_the_memory_for_a_table_is_near_what_reading_it_takes(digits):
-    np.savetxt("x.csv", np.random.default_rng(0).normal(size=(10_000, 2)), f"%.{digits}f", ",")
+    np.savetxt("x.csv", np.random.default_rng(0).normal(size=(40_000, 2)), f"%.{digits}f", ",")
     tracemalloc.start()
     try:
         mv.read_cloud("x.csv")

@@ -11,7 +11,8 @@ import torch
 
 from torchmv._app.config import Source
 from torchmv._app.schema import Config
-from torchmv._solver.control import WINDOW
+from torchmv._methods.pairs import TILE_BYTES
+from torchmv._solver.schedule import WINDOW
 
 # Copies of its particles that a rank holds at the peak with the simplest of models: under a scheme
 # that takes the drift once a step, and under the others.
@@ -47,7 +48,8 @@ def require_room(config: Config, device: torch.device, rank: int, ranks: int) ->
     task = f"a run of {config.particles:,} particles in d = {config.dim}, {config.dtype},"
     remedy = "use fewer particles, or share them among more machines or GPUs"
     if device.type == "cuda":
-        _require(share, torch.cuda.mem_get_info(device)[0], f"on each GPU, {task}", remedy, held)
+        free, tiles = torch.cuda.mem_get_info(device)[0], 2 * TILE_BYTES  # Of sums over pairs.
+        _require(share, free, f"on each GPU, {task}", remedy, held + tiles)
         require_host(whole, task, remedy)
     else:
         neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if ranks > 1 else 1
