@@ -137,6 +137,24 @@ def separable():
     )
 
 
+class Populations(Coupled):
+    """Fields and moments of laws from `where` and `reweight`, which some ranks hold nothing of."""
+
+    def drift(self, t, x, law):
+        right, tilted = law.where(x[..., 0] > 1), law.reweight(-self.strength * x.square().sum(-1))
+        return self.interaction(x, right) - self.interaction(x, tilted) * right.covariance()[..., 0]
+
+
+class Stiff(Coupled):
+    def drift(self, t, x, law):
+        return 100 * self.strength * (law.mean() - x**3) + self.interaction(x, law)
+
+
+def walled():
+    walls = mv.Absorbing(-1.0, 1.5)
+    return mv.McKeanVlasov(separable(), 1.0, common_diffusion=0.4, boundary=walls)
+
+
 # For each problem: its model, the shape of its state, and settings of the solve.
 PROBLEMS = {
     "expansion": (lambda: mv.models.GaussianConvolution(), (N, 1), {}),
@@ -152,6 +170,9 @@ PROBLEMS = {
     "values, batch": (lambda: Coupled(projected(), valued=True), (2, N, 1), {}),
     "weights": (lambda: Coupled(projected()), (2, N, 1), {"weights": cloud(2, N, seed=3).abs()}),
     "common noise": (lambda: mv.McKeanVlasov(projected(), 0.5, common_diffusion=0.4), (N, 1), {}),
+    "populations": (lambda: Populations(projected()), (N, 1), {"t1": 0.04}),
+    "absorbing": (walled, (2, N, 1), {"t1": 0.04}),
+    "implicit": (lambda: Stiff(separable()), (40, 1), {"t1": 0.02, "scheme": "implicit"}),
 }
 
 

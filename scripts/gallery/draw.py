@@ -183,6 +183,72 @@ def systemic_risk():
     return f"mean given W⁰ {(xs.mean(-1) - means).abs().max():.1e}"
 
 
+def vicsek():
+    left, right = panels()
+    coupling = torch.tensor([1.0, 2.0, 3.5, 4.0, 5.0, 6.5, 8.0])
+    x0 = torch.tensor([0.0, 0.0, 1.0]).expand(7, 4000, 3)
+    late = np.linspace(4, 7, 16).tolist()
+    xs = solve(models.Vicsek(coupling[:, None, None]), x0, t1=7, dt=0.01, save_at=late).xs
+    means = xs.mean(2, keepdim=True)
+    order = means.norm(dim=-1).mean((0, 2))
+
+    fine = np.linspace(0.5, 8.5, 400)
+    left.plot(coupling, order, "o", color=COLORS[0], label="one system each")
+    left.plot(fine, [theory.vicsek_order(k) for k in fine], **THEORY)
+    left.set(xlabel="coupling", ylabel="stationary |Eω|")
+    legend(left, "self-consistency", loc="upper left")
+
+    cosines, c = torch.cosine_similarity(xs, means, dim=-1), np.linspace(-1, 1, 400)
+    expected = [theory.vicsek_order(k) for k in coupling.tolist()]
+    for system, color in zip([2, 4], COLORS, strict=False):
+        k = float(coupling[system]) * expected[system]
+        histogram(right, cosines[:, system], (-1, 1), color, f"coupling {coupling[system]:g}")
+        right.plot(c, k * np.exp(k * c) / (2 * math.sinh(k)), **THEORY)
+    right.set_xlabel("cosine of the angle between ω and Eω")
+    legend(right, "von Mises-Fisher", loc="upper left")
+    return f"|Eω| {(order - torch.tensor(expected)).abs().max():.1e}"
+
+
+def integrate_and_fire():
+    left, right = panels()
+    coupling = torch.tensor([-2.0, -1.0, 0.0, 0.5, 1.0])
+    model, late = models.IntegrateAndFire(coupling[:, None, None]), np.linspace(5, 13, 9).tolist()
+    xs = solve(model, torch.zeros(5, 10_000, 3), t1=13, dt=0.01, save_at=late).xs
+    rates = (xs[-1] - xs[0])[..., 1].mean(-1) / 8
+    expected = [theory.firing_rate(b) for b in coupling.tolist()]
+
+    v = np.linspace(-4, 2, 400)
+    histogram(left, xs[:, 3, :, 0], (-4, 2), COLORS[0], "coupling 0.5")
+    left.plot(v, expected[3] * theory.neuron_density(v, expected[3] / 2), **THEORY)
+    left.set_xlabel("V")
+    legend(left, "theory", loc="upper left")
+    fine = np.linspace(-2.2, 1.2, 18)
+    right.plot(coupling, rates, "o", color=COLORS[0], label="one system each")
+    right.plot(fine, [theory.firing_rate(b) for b in fine], **THEORY)
+    right.set(xlabel="coupling", ylabel="stationary firing rate")
+    legend(right, "Siegert's formula", loc="upper left")
+    return f"rate {(rates / torch.tensor(expected) - 1).abs().max():.1e} (relative)"
+
+
+def excitatory_inhibitory():
+    sigmas, times, start, gaps = [0.5, 1.5], np.linspace(0, 12, 121), [0.5, -0.5], []
+    x0 = torch.tensor([[start[0], 1.0], [start[1], -1.0]]).repeat(2, 10_000, 1)
+    model = models.ExcitatoryInhibitory(sigma=torch.tensor(sigmas)[:, None, None])
+    xs = solve(model, x0, t1=12, dt=0.025, scheme="heun", save_at=times.tolist()).xs
+    means = xs[..., 0].unflatten(-1, (-1, 2)).mean(-2).numpy()
+    for system, axes in enumerate(panels()):
+        expected = theory.population_means(times, start, sigmas[system])
+        for i, name in enumerate(["excitatory", "inhibitory"]):
+            style = {"color": COLORS[1 - i], "linewidth": 3, "alpha": 0.6, "label": name}
+            axes.plot(times, means[:, system, i], **style)
+        axes.plot(times, expected, **THEORY)
+        axes.set(xlabel="t", ylabel="mean of V", title=f"σ = {sigmas[system]:g}")
+        gaps.append(np.abs(means[:, system] - expected).max())
+        if system == 0:
+            legend(axes, "theory")
+    return f"means {max(gaps):.1e}"
+
+
 PICTURES = {
     "convolution": convolution,
     "hermite_affine": lambda: from_point(models.HermiteAffine(), 0.0, [0.1, 0.4, 1], (-1.5, 3)),
@@ -196,6 +262,9 @@ PICTURES = {
     "cucker_smale": cucker_smale,
     "aggregation": aggregation,
     "systemic_risk": systemic_risk,
+    "vicsek": vicsek,
+    "integrate_and_fire": integrate_and_fire,
+    "excitatory_inhibitory": excitatory_inhibitory,
 }
 
 

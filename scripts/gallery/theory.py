@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
+from scipy.special import erfi, ndtr
 
 CRITICAL_NOISE = 2 * math.sqrt(2) * math.gamma(3 / 4) / math.gamma(1 / 4)
 
@@ -42,3 +43,39 @@ def double_well_mean(sigma):
         return np.trapezoid(x * double_well_density(x, mean, sigma), x) - mean
 
     return brentq(excess, 1e-5, 2) if excess(1e-5) > 0 else 0.0
+
+
+def vicsek_order(coupling):
+    """Return the stationary |Eω| at σ² = 2: the largest root of r = coth(kr) − 1 / (kr)."""
+
+    def excess(r):
+        return 1 / math.tanh(coupling * r) - 1 / (coupling * r) - r
+
+    return brentq(excess, 1e-3, 1) if excess(1e-3) > 0 else 0.0
+
+
+def neuron_density(v, current):
+    """Return the stationary density of V over the firing rate, at σ² = 2, reset 1, threshold 2."""
+
+    def primitive(w):
+        return math.sqrt(math.pi / 2) * erfi((w - current) / math.sqrt(2))
+
+    return np.exp(-((v - current) ** 2) / 2) * (primitive(2) - primitive(np.maximum(v, 1)))
+
+
+def firing_rate(coupling):
+    """Return the least rate at which that density has mass 1."""
+    v, rate = np.linspace(-8, 2, 4001), 0.0
+    for _ in range(200):
+        rate = 1 / np.trapezoid(neuron_density(v, coupling * rate), v)
+    return rate
+
+
+def population_means(times, start, sigma):
+    """Return the two populations' means (times, 2). From points, each law stays normal."""
+
+    def rate(t, mean):
+        variance = sigma**2 / 2 * (1 - math.exp(-2 * t))
+        return [[15, -12], [16, -5]] @ ndtr(mean / math.sqrt(1 + variance)) + [0, -3] - mean
+
+    return solve_ivp(rate, (0, times[-1]), start, t_eval=times, rtol=1e-8).y.T

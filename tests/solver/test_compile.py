@@ -73,6 +73,20 @@ def test_heun_boundaries_matrix_noise_and_a_hidden_interaction(graphs):
     torch.testing.assert_close(compiled.x, eager.x)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "boundary"),
+    [("milstein", mv.Absorbing(-1.0, 2.0)), ("euler", lambda t, x, law: x - t * law.mean())],
+)
+def test_stratonovich_milstein_and_the_other_boundaries(graphs, scheme, boundary):
+    field = mv.Projected(gaussian)
+    sde = Equation(
+        1.0, lambda t, x, law: x * field(x, law), boundary=boundary, sde_type="stratonovich"
+    )
+    compiled, eager = both(sde, cloud(500, 1), scheme=scheme, t1=0.05)
+    assert (compiled.compiled, len(graphs)) == (True, 1)
+    torch.testing.assert_close(compiled.x, eager.x)
+
+
 @pytest.mark.parametrize("recompute", [False, True])
 def test_gradients_pass_through_compiled_steps(graphs, recompute):
     sigma, x0 = torch.nn.Parameter(torch.tensor(0.3).double()), cloud(300, 1).requires_grad_()

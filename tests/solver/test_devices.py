@@ -16,11 +16,16 @@ aten = torch.ops.aten
 # These wait for a GPU, or copy to it.
 WAITS = {aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten.lift_fresh}
 CASES = [(name, scheme) for name in INTERACTIONS for scheme in ("euler", "tamed", "heun")]
+CASES += [("projected", "milstein"), ("projected", "stratonovich")]
 
 
 def run(name, scheme, x0, **options):
     walls = mv.Reflecting(-6.0, 6.0)
     sde = mv.McKeanVlasov(INTERACTIONS[name](), 0.5, common_diffusion=0.1, boundary=walls)
+    if scheme in ("milstein", "stratonovich"):
+        field, walls = INTERACTIONS[name](), mv.Absorbing(-6.0, 6.0)
+        sde = mv.McKeanVlasov(0.5, field, boundary=walls, sde_type="stratonovich")
+        scheme = scheme.replace("stratonovich", "euler")
     return mv.solve(sde, x0, t1=0.12, dt=0.01, seed=0, scheme=scheme, **options)
 
 

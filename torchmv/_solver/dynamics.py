@@ -109,21 +109,20 @@ class Dynamics:
         """
         scope, evaluated = running.scope, self._coefficients.evaluated
         assert scope is not None
-        place, kept = scope.place, list[int]()
-        compiling = torch.compiler.is_compiling()
+        place, kept, compiling = scope.place, None, torch.compiler.is_compiling()
         model = None if compiling else Snapshot(self.sde.modules(), self.end.device)
 
         def again(x: Tensor) -> Tensor:
-            if not kept:
-                result = f(x)
-                kept.append(len(evaluated))
+            nonlocal kept
+            if kept is None:
+                result, kept = f(x), len(evaluated)
                 return result
             if model is not None:
                 model.restore()
             # A trial may lie where a kernel is not finite, which is no fault of the model's.
             scope.place, validating, scope.validating = place, scope.validating, False
             result, scope.validating = f(x), validating
-            del evaluated[kept[0] :]
+            del evaluated[kept:]
             return result
 
         return again
