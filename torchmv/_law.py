@@ -288,5 +288,9 @@ def bounds_of(law: Law) -> tuple[Tensor, Tensor]:
     (low, high), shard = bounds(filled(law).particles).chunk(2, -2), shard_of(law)
     if shard.group is None:
         return low, high
-    low, high = shard.max(torch.stack([-low, high]))
+    mine = torch.stack([-low, high])
+    # A rank with no mass, as `where` can leave one, counts only if no other has any.
+    massive = masses_of(law).amax(-1)[..., None, None] > 0
+    some, everyone = shard.max(torch.stack([torch.where(massive, mine, -torch.inf), mine]))
+    low, high = torch.where(some > -torch.inf, some, everyone)
     return -low, high

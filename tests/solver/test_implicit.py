@@ -60,6 +60,12 @@ def test_a_stiff_drift_is_stable_and_raises_no_warning():
     assert x.var() == pytest.approx(0.01 / (1 - 3.5**-2), rel=0.04)
 
 
+@pytest.mark.parametrize("x0", [cloud(100, 1), torch.ones(1, 1)])
+def test_a_step_that_turns_growth_into_decay_gets_a_warning(x0):
+    with pytest.warns(mv.AccuracyWarning, match="dt=0.01 is too long.*repels"):
+        solve(Equation(lambda t, x, law: 250 * x), x0, t1=0.05, dt=0.01)
+
+
 @pytest.mark.parametrize("name", INTERACTIONS)
 def test_each_interaction_serves_a_stiff_step_with_padding_and_gradients(name):
     strength = torch.tensor(30.0, dtype=torch.float64, requires_grad=True)

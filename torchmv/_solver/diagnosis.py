@@ -65,6 +65,16 @@ class Doctor:
                     f"The step dt={grid.dt:g} is too long for this drift: {when}, the particles "
                     f'overshoot in each step. Take a smaller step, or use scheme="implicit". {_OFF}'
                 )
+            # In more dimensions, a change along one axis may come from a move along another.
+            elif (
+                not scheme.explicit
+                and end.x.shape[-1] == 1
+                and any(b and self._judge.overshoots(b, a, repelling=True) for b, a in motions)
+            ):
+                found["step"] = (
+                    f"The step dt={grid.dt:g} is too long for this drift: {when}, it repels at a "
+                    f"rate near 1 / dt or above. Take a smaller step. {_OFF}"
+                )
         if "rounding" not in end.checks.warned and not found:
             wider = "Use float64, or " if dtype == torch.float32 else "Beyond float64, "
             if size := self._judge.rounded_at(last, end.step - problem.start, grid.steps):

@@ -47,23 +47,28 @@ class Judge:
         self._weights = weights / self._shard.sum(weights.sum(-2, keepdim=True)).clamp(min=1e-30)
         self._first_spread = self._spread(self._start)
 
-    def overshoots(self, before: Motion, after: Motion) -> bool:
+    def overshoots(self, before: Motion, after: Motion, repelling: bool = False) -> bool:
         """Whether dt times the drift's slope is near 1 or above, where explicit steps fail.
 
         The slope is the drift's change over the distance that a particle went. It counts only if
         that change moves the particle by as much as the cloud is wide, which a jump in the
         drift or its sampling noise does not. The cloud's mean is judged apart, since a drift that
         depends on time changes alike for all particles.
+
+        With `repelling`, only a positive slope counts, where implicit steps fail too.
         """
         changes = torch.stack([after.move - before.move, after.x - before.x, after.x, after.move])
         means = self._mean(changes)
         change, distance, offset, _ = (changes - means).abs()
-        mean_change, _, centre, move = means
+        mean_change, mean_distance, centre, move = means
         rounding = 100 * torch.finfo(centre.dtype).eps * centre.abs()
         width = self._mean(offset) + 0.1 * self._first_spread + rounding
         stiff = (change > torch.maximum(0.9 * distance, width)) & (distance > 0)
         reversed_ = (move * (move - mean_change) < 0) & (move.abs() > 0.3 * mean_change.abs())
         swings = reversed_ & (mean_change.abs() > 0.3 * (width + centre.abs()))
+        if repelling:
+            stiff &= (changes - means)[:2].prod(0) > 0
+            swings &= mean_change * mean_distance > 0.9 * mean_distance**2
         return bool(peak((self._mean(stiff) > _OVERSHOOTING) | swings))
 
     def tamed_part(self, motion: Motion) -> float:
