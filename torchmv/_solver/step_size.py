@@ -67,7 +67,9 @@ class Judge:
         reversed_ = (move * (move - mean_change) < 0) & (move.abs() > 0.3 * mean_change.abs())
         swings = reversed_ & (mean_change.abs() > 0.3 * (width + centre.abs()))
         if repelling:
-            stiff &= (changes - means)[:2].prod(0) > 0
+            # A drift that is drawn anew in each step changes either way.
+            rising = stiff & ((changes - means)[:2].prod(0) > 0)
+            stiff = rising & (self._mean(rising) > 0.9 * self._mean(stiff))
             swings &= mean_change * mean_distance > 0.9 * mean_distance**2
         return bool(peak((self._mean(stiff) > _OVERSHOOTING) | swings))
 
