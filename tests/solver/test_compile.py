@@ -5,10 +5,14 @@ import pytest
 import torch
 from support import INTERACTIONS, Equation, cloud, gaussian
 from torch._dynamo.utils import counters
+from torch._subclasses import FakeTensorMode
 
 import torchmv as mv
 from torchmv import _compile
-from torchmv._solver import compiled as compiler
+from torchmv._solver import auto, entry, problem
+from torchmv._solver.grid import Grid
+from torchmv._solver.schemes import SCHEMES
+from torchmv._solver.seeding import Seeding
 
 
 @pytest.fixture
@@ -204,13 +208,88 @@ def test_what_a_graph_would_get_wrong_runs_eagerly_and_says_so(graphs, sde, mess
     torch.testing.assert_close(compiled.x, eager.x)
 
 
-def test_auto_compiles_only_long_jobs_and_falls_back_without_a_compiler(graphs, monkeypatch):
+class Swept(Equation):
+    """A float in the drift, in a kernel and as the diffusion."""
+
+    def __init__(self, a):
+        super().__init__()
+        self.a, self.pull = a, mv.Separable(lambda x: a * x[..., None], lambda y: y[..., None])
+
+    def drift(self, t, x, law):
+        return self.pull(x, law) - self.a**2 * x
+
+    def diffusion(self, t, x, law):
+        return self.a / 2
+
+
+def test_a_sweep_of_a_float_takes_two_graphs(graphs):
+    for a in (0.1, 0.2, 0.3, 0.4):
+        compiled, eager = both(Swept(a), cloud(20, 1), t1=0.02)
+        assert compiled.compiled
+        torch.testing.assert_close(compiled.x, eager.x)
+    assert len(graphs) == 2
+
+
+def test_a_float_that_is_no_plain_factor_is_compiled_as_a_constant(graphs):
+    """As an input, torch's cache would give it an earlier value."""
+    scaled = _compile.compiled(lambda x, a: torch.add(a * x, x, alpha=a))
+    assert [float(scaled(torch.ones(()), a)) for a in (1.0, 2.0, 3.0)] == [2, 4, 6]
+    assert ["alpha = 3.0" in graph.code for graph in graphs] == [False, False, True]
+
+
+def test_beyond_the_limit_of_graphs_a_sweep_goes_on_eagerly(graphs):
+    def sweep():
+        for a in (0.1, 0.2, 0.3):
+            sde = Equation(lambda t, x, law, a=a: x.clamp(max=a))
+            compiled, eager = both(sde, cloud(20, 1), t1=0.02)
+            torch.testing.assert_close(compiled.x, eager.x)
+            yield compiled.compiled
+
+    with (
+        torch._dynamo.config.patch(accumulated_recompile_limit=2),
+        pytest.warns(RuntimeWarning, match="limit of graphs"),
+    ):
+        assert list(sweep()) == [True, True, False]
+
+
+def wiggly(t, x, law):
+    return sum(torch.sin(k * x) / k for k in range(1, 9))
+
+
+@pytest.mark.parametrize(
+    ("sde", "steps", "compiles"),
+    [
+        (mv.models.GaussianConvolution(), 10**6, False),
+        (mv.McKeanVlasov(mv.Projected(gaussian), 0.5), 10**6, False),
+        (Equation(wiggly, 0.5), 10**6, True),
+        (Equation(wiggly, 0.5), 1000, False),
+    ],
+)
+def test_on_a_cpu_auto_compiles_only_long_runs_of_much_arithmetic(sde, steps, compiles):
+    x0 = cloud(100_000, 1).float()
+    assert auto.repays(problem_of(sde, x0, steps)) == compiles
+
+
+def problem_of(sde, x0, steps):
+    equation = problem.Equation(sde, SCHEMES["euler"], mv.Law(x0), (), None)
+    noise = Seeding.of(0, 0.0, equation.law)
+    return problem.Problem(equation, Grid.of(0.0, steps / 1024, 1 / 1024), noise, 0.0, True)
+
+
+def test_auto_has_a_rule_for_each_kind_of_device():
+    def compiles(device, steps):
+        with FakeTensorMode():
+            x0 = torch.empty(10**6, 1, device=device)
+        return auto.repays(problem_of(Equation(1.0), x0, steps))
+
+    assert [compiles("cuda", 100), compiles("cuda", 10**5), compiles("meta", 10**5)] == [0, 1, 0]
+
+
+def test_without_a_compiler_auto_runs_eagerly_and_true_raises(monkeypatch):
     def run(steps, compile="auto"):
         return mv.solve(Equation(1.0), cloud(5, 1), t1=steps, dt=1, compile=compile).compiled
 
-    assert not run(100)
-    monkeypatch.setattr(compiler, "_WORTHWHILE", 0.01)
-    assert (run(10), run(100)) == (False, True)
+    monkeypatch.setattr(entry, "repays", lambda problem: True)
     with torch._inductor.config.patch({"cpp.cxx": (None, "no-such-compiler")}):
         with pytest.warns(RuntimeWarning, match=r"no C\+\+ compiler"):
             assert not run(100)

@@ -12,7 +12,7 @@ from torchmv._interactions.approximation import EXAMPLE, Measured
 from torchmv._methods.method import TRACED, Formula
 from torchmv._methods.pairs import Kernel, checked, contract
 from torchmv._methods.query import Query, worst
-from torchmv._operators.basis import UNROLLED
+from torchmv._operators.basis_fused import UNROLLED
 
 
 class Expansion(Measured):

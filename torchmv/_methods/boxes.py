@@ -24,6 +24,8 @@ CROWD = 16
 _OUTLIERS, _NARROWEST = (2, 8, 32, 128), 15
 # Extreme values are sought among the maxima of blocks of this many particles.
 _BLOCK = 256
+# The most values of the kernel in one graph, which stores them if it cannot fuse the kernel.
+_FUSED = 1 << 26
 
 
 class GridPlan(TypedDict):
@@ -194,6 +196,10 @@ class GridMethod(Method[GridPlan]):
 
     def cost(self, query: Query, plan: GridPlan) -> float:
         return 2 * self.node_cost(query, plan["size"]) + 16 * sum(counts(query))
+
+    def fuses(self, query: Query, plan: GridPlan) -> bool:
+        work = query.x.shape[:-2].numel() * self.node_cost(query, plan["size"])
+        return work <= _FUSED
 
     def refine(self, query: Query, plan: GridPlan, error: float) -> GridPlan | None:
         if narrower := self._narrowed(query, plan, error):

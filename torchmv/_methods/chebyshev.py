@@ -18,6 +18,7 @@ from torchmv._methods.pairs import contract, evaluate, flat, mean_square
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import relative, units
 from torchmv._operators.basis import along, series, standard
+from torchmv._operators.build import has_twins
 from torchmv._operators.families import CHEBYSHEV
 
 _SIZES = (9, *range(11, 22), 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
@@ -68,8 +69,10 @@ class _Frame:
             grain = self._centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
             self._half = self._half.maximum(grain)
             self._frame = torch.cat([self._centre, self._half], -2)
-        # An even grid's corner would be rounded as well.
-        self._cells = _pass_work(size, shard_of(law).total, low.shape[-1], tol)[1] * (not self._far)
+        # An even grid's corner would be rounded as well. A GPU would add to its nodes in no fixed
+        # order, and so lose equal bits from run to run.
+        gridded = has_twins(low.device.type) and not self._far
+        self._cells = _pass_work(size, shard_of(law).total, low.shape[-1], tol)[1] * gridded
         self._nodes: dict[int, Tensor] = {}
         self._inverses: dict[int, Tensor] = {}
 

@@ -133,7 +133,7 @@ class Lattice:
 
         table, masses = aligned(table, out), aligned(masses, value_shape)
         # One axis at a time, a CPU need not transform the rows that are empty or will be dropped.
-        together = 1 if table.is_cpu else len(dims)
+        together = 1 if table.is_cpu and not torch.compiler.is_compiling() else len(dims)
         last, others = dims[-together:], dims[:-together]
         spectrum = torch.fft.rfftn(masses, lengths[-together:], last)
         for axis in reversed(others):

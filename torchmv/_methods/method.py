@@ -52,6 +52,10 @@ class Method(ABC, Generic[Plan]):
         """
         return False
 
+    def fuses(self, query: Query, plan: Plan) -> bool:
+        """Whether `apply` may be compiled as one graph, which has no tiles to bound its memory."""
+        return False
+
     def all_pairs(self, query: Query) -> Tensor:
         """The exact field, which is taken when it costs less than a plan that meets `tol`."""
         return query.exact()

@@ -16,14 +16,13 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 from torchmv._device import by_axis, by_rows, constant, matmul, pieces, summed, tabulated, tile
-from torchmv._operators.build import Library, library
+from torchmv._operators.basis_fused import CHANNELS, UNROLLED, fused_series, fused_sums
+from torchmv._operators.build import Library, has_twins, library
 from torchmv._operators.dispatch import eligible, opaque, recorded, reverse_only
 from torchmv._operators.families import FAMILIES, Family
 
 # On a line, up to this many channels use each term as the recurrence gives it.
 _FEW_CHANNELS = 4
-# The longest recurrence that a compiled graph unrolls. Compiling takes too long beyond.
-UNROLLED = 32
 
 
 def sums(
@@ -35,7 +34,9 @@ def sums(
     """
     if recorded(x, values) and reverse_only(x, values):
         return _Sums.apply(family.name, size, x, frame, values, factor)
-    run = _opaque_sums if _is_opaque(size, x, frame, values) else define_sums
+    if _is_fused(size, x, frame, values):
+        return fused_sums(family, size, x, frame, values) * factor
+    run = _opaque_sums if _is_opaque(x, frame, values) else define_sums
     return run(family.name, size, x, frame, values, factor)
 
 
@@ -45,7 +46,9 @@ def series(
     """factor · Σ_k c_k φ_k(u_i), as (*batch, n, C), for x (*batch, n, d), c (*batch, K, C)."""
     if recorded(x, c) and reverse_only(x, c):
         return _Series.apply(family.name, size, x, frame, c, factor)
-    run = _opaque_series if _is_opaque(size, x, frame, c) else define_series
+    if _is_fused(size, x, frame, c) and c.shape[-1] <= CHANNELS:
+        return fused_series(family, size, x, frame, c * factor)
+    run = _opaque_series if _is_opaque(x, frame, c) else define_series
     return run(family.name, size, x, frame, c, factor)
 
 
@@ -66,6 +69,10 @@ def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
     """Apply (*batch, J, K) on one axis of an array (*batch, J**axis · K · ..., C)."""
     rows, columns = operator.shape[-2:]
     *batch, length, channels = array.shape
+    if torch.compiler.is_compiling() and not has_twins(array.device.type):
+        # A sum fuses with its neighbours, and a product of matrices does not.
+        lines = array.reshape(*batch, rows**axis, 1, columns, -1)
+        return (operator[..., None, :, :, None] * lines).sum(-2).reshape(*batch, -1, channels)
     if axis == 0 and length == columns:
         return matmul(operator, array)
     lines = array.reshape(*batch, rows**axis, columns, -1)
@@ -131,11 +138,17 @@ def _tile_rows(x: Tensor, size: int, channels: int) -> int:
 # definition, and they then run it tile by tile.
 
 
-def _is_opaque(size: int, x: Tensor, frame: Tensor, other: Tensor | None) -> bool:
+def _is_fused(size: int, x: Tensor, frame: Tensor, other: Tensor | None) -> bool:
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return False
+    return size <= UNROLLED and x.shape[-1] <= 3 and x.numel() > 0 and not eligible(x, frame, other)
+
+
+def _is_opaque(x: Tensor, frame: Tensor, other: Tensor | None) -> bool:
     if eligible(x, frame, other):
         return True
-    fuses = _rolls(x, 1 if other is None else other.shape[-1]) and size <= UNROLLED
-    return torch.compiler.is_compiling() and not fuses and reverse_only(x, other)
+    compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return compiling and reverse_only(x, other)
 
 
 def _twin(name: str, x: Tensor, frame: Tensor, other: Tensor | None, rows: int) -> Library | None:

@@ -17,6 +17,9 @@ def bounds(x: Tensor) -> Tensor:
 
 
 def define_bounds(x: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():  # One reduction, in place of two and a copy.
+        signs = torch.arange(-1, 2, 2, dtype=x.dtype, device=x.device)[:, None]
+        return (x.detach().unsqueeze(-2) * signs).amax(-3) * signs
     x = by_axis(x.detach())
     return torch.stack([x.amin(-1), x.amax(-1)], -2)
 

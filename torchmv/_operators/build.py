@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torchmv._errors import warn
+from torchmv._internals import constant_in_graphs
 
 SOURCES = Path(__file__).parent
 # Not -ffast-math: NaN and infinity must come through, and sums must keep their order.
@@ -28,6 +29,7 @@ FLAGS = ("-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-exc
 FLAGS += ("-fno-rtti", "-fvisibility=hidden", "-fPIC", "-pthread", "-ftree-vectorize", "-Wno-psabi")
 # The ways to ask for this CPU's instructions, in the order in which they are tried.
 _TARGETS = (["-march=native"], ["-mcpu=native"], [])
+_COMPILERS = ("g++", "clang++", "c++")
 _TIMEOUT = 300
 _NUMBERS = (int, float, type(None))
 
@@ -85,6 +87,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_process.after_fork)
 
 
+@constant_in_graphs
+def has_twins(device: str) -> bool:
+    """Whether the operators look for native twins on this kind of device."""
+    return device == "cpu" and sys.platform != "win32" and not _turned_off()
+
+
+def _turned_off() -> bool:
+    return os.environ.get("TORCHMV_NATIVE", "").lower() in ("0", "false", "no", "off")
+
+
 @functools.cache
 def library(name: str, dtype: torch.dtype = torch.float32, *defines: str) -> Library | None:
     """The library of `name`.cpp, or None if the operators must run in torch.
@@ -92,7 +104,7 @@ def library(name: str, dtype: torch.dtype = torch.float32, *defines: str) -> Lib
     In the C++, `real` is `dtype`. Each of `defines` is a macro, such as "DIM=2". A job compiles
     only the variants that it uses, which keeps the wait short.
     """
-    if os.environ.get("TORCHMV_NATIVE", "").lower() in ("0", "false", "no", "off"):
+    if _turned_off():
         return None
     real = {torch.float32: "float", torch.float64: "double"}[dtype]
     try:
@@ -108,6 +120,12 @@ def library(name: str, dtype: torch.dtype = torch.float32, *defines: str) -> Lib
         return None
     _process.libraries.append(loaded)
     return loaded
+
+
+def has_compiler() -> bool:
+    """Whether a compiler is named or on the PATH, so that a build ought to succeed."""
+    found = os.environ.get("CXX") or any(map(shutil.which, _COMPILERS))
+    return bool(found) and sys.platform != "win32"
 
 
 def _remedy() -> str:
@@ -145,7 +163,7 @@ def _compiler(named: str, extra: str) -> tuple[list[str], list[str]]:
         flags, program = shlex.split(extra), shlex.split(named)
     except ValueError as error:
         raise BuildError(f"CXX or TORCHMV_CXXFLAGS cannot be read: {error}.") from None
-    programs = [program] if program else [[p] for p in ("g++", "clang++", "c++") if shutil.which(p)]
+    programs = [program] if program else [[p] for p in _COMPILERS if shutil.which(p)]
     chosen = any(flag.startswith(("-march=", "-mcpu=")) for flag in program + flags)
     failure = BuildError("no C++ compiler is on the PATH.")
     for program in programs:

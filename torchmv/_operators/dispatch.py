@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from torchmv._internals import has_memory, has_tangent, traced_by_mode, transformed
+from torchmv._operators.build import has_twins
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -41,7 +42,7 @@ def eligible(*tensors: Tensor | None) -> bool:
         return False
     if torch.compiler.is_compiling():
         return not torch.compiler.is_exporting() and all(
-            x is None or (x.device.type == "cpu" and x.dtype in _DTYPES) for x in tensors
+            x is None or (has_twins(x.device.type) and x.dtype in _DTYPES) for x in tensors
         )
     if traced_by_mode():
         return False

@@ -82,6 +82,58 @@ _PIECES = {
 }
 
 
+def _on_axis(grid: Grid, axis: int, u: Tensor, taps: Tensor, slope: bool) -> tuple[Tensor, Tensor]:
+    """The nodes and weights of positions u, in cells. `taps` counts the nodes along any axis."""
+    # A point that is not finite gets some cell, and weights that are not finite.
+    cell, cells = u.detach().floor().nan_to_num(0, 0, 0), grid.cells()[axis]
+    if grid.periodic[axis]:
+        line = (cell.long() + taps).remainder(cells)
+    else:
+        cell = cell.clamp(0, cells - 1)
+        line = cell.long() + taps
+    *lower, weight = constant(_PIECES[grid.order, slope], u).view(-1, *taps.shape).unbind()
+    offset = u - cell
+    for coefficient in reversed(lower):
+        weight = torch.addcmul(coefficient, weight, offset)
+    return line, weight
+
+
+def _fused_stencils(grid: Grid, x: Tensor, channels: int, along: int = -1) -> tuple[Tensor, Tensor]:
+    """`_stencils` as (*batch, n, channels, order, ..., order).
+
+    Every array on the way has that shape too, so that a compiler stores none of them.
+    """
+    dim, taps = x.shape[-1], torch.arange(grid.order, device=x.device)
+    shape = (*x.shape[:-1], channels, *[grid.order] * dim)
+
+    def column(array: Tensor, axis: int) -> Tensor:
+        return array[..., axis, *[None] * (dim + 1)].expand(shape)
+
+    index, weights = taps[0], x.new_ones(())
+    for axis in range(dim):
+        u = (column(x, axis) - column(grid.origin, axis)) * column(grid.scale, axis)
+        line, weight = _on_axis(
+            grid, axis, u, taps.view(-1, *[1] * (dim - 1 - axis)), axis == along
+        )
+        index, weights = index * grid.nodes[axis] + line, weights * weight
+    return index, weights
+
+
+def _grid_numbers(x: Tensor, channels: int) -> Tensor:
+    """The number of each system's and channel's grid, which broadcasts to a fused stencil."""
+    numbers = torch.arange(x.shape[:-2].numel() * channels, device=x.device)
+    return numbers.view(*x.shape[:-2], 1, channels, *[1] * x.shape[-1])
+
+
+def _copies(grid: Grid, count: int, grids: int) -> int:
+    """The copies of the grid on which so many points take turns, so that no node is crowded.
+
+    They also spare a GPU's atomic additions from waiting for each other.
+    """
+    room = min(2 * grid.order ** len(grid.nodes) * count, max(count, (1 << 24) // max(1, grids)))
+    return max(1, min(count // _CROWD, room // math.prod(grid.nodes)))
+
+
 def _stencils(grid: Grid, x: Tensor, along: int = -1) -> tuple[Tensor, Tensor]:
     """The nodes round each point and their weights, both (*batch, order**d, n).
 
@@ -93,19 +145,9 @@ def _stencils(grid: Grid, x: Tensor, along: int = -1) -> tuple[Tensor, Tensor]:
     )
     positions = positions * grid.scale.mT
     index, weights = taps[:1], x.new_ones(1, 1)
-    for axis, cells in enumerate(grid.cells()):
+    for axis in range(x.shape[-1]):
         u = positions[..., axis : axis + 1, :]
-        # A point that is not finite gets some cell, and weights that are not finite.
-        cell = u.detach().floor().nan_to_num(0, 0, 0)
-        if grid.periodic[axis]:
-            line = (cell.long() + taps).remainder(cells)
-        else:
-            cell = cell.clamp(0, cells - 1)
-            line = cell.long() + taps
-        *lower, weight = constant(_PIECES[grid.order, axis == along], x)[..., None].unbind()
-        offset = u - cell
-        for coefficient in reversed(lower):
-            weight = torch.addcmul(coefficient, weight, offset)
+        line, weight = _on_axis(grid, axis, u, taps, axis == along)
         if axis:
             line = (index.unsqueeze(-2) * grid.nodes[axis] + line.unsqueeze(-3)).flatten(-3, -2)
             weight = (weights.unsqueeze(-2) * weight.unsqueeze(-3)).flatten(-3, -2)
@@ -120,15 +162,14 @@ def _rows(grid: Grid, x: Tensor, grids: int, copied: int) -> int:
 
 def define_spread(grid: Grid, x: Tensor, masses: Tensor) -> Tensor:
     """The definition of `spread`."""
+    if torch.compiler.is_dynamo_compiling():
+        return fused_spread(grid, x, masses)
     shape, nodes = (*x.shape[:-2], masses.shape[-1]), math.prod(grid.nodes)
 
     def part(rows: slice) -> Tensor:
         index, weights = _stencils(grid, x[..., rows, :])
-        # The points take turns on copies of the grid, so that no node is crowded. That also spares
-        # a GPU's atomic additions from waiting for each other.
-        taps, count = index.shape[-2:]
-        room = min(2 * taps * count, max(count, (1 << 24) // max(1, math.prod(shape))))
-        copies = max(1, min(count // _CROWD, room // nodes))
+        count = index.shape[-1]
+        copies = _copies(grid, count, math.prod(shape))
         index = index + torch.arange(count, device=x.device) % copies * nodes
         terms = (weights.unsqueeze(-3) * masses[..., rows, :].mT.unsqueeze(-2)).flatten(-2)
         places = index.flatten(-2).unsqueeze(-2).expand_as(terms)
@@ -141,6 +182,8 @@ def define_spread(grid: Grid, x: Tensor, masses: Tensor) -> Tensor:
 
 def define_gather(grid: Grid, x: Tensor, values: Tensor, along: int = -1) -> Tensor:
     """The definition of `gather`, or of its slope along one axis, for a distance in cells."""
+    if torch.compiler.is_dynamo_compiling():
+        return fused_gather(grid, x, values, along)
     values = values.flatten(-x.shape[-1])
 
     def part(rows: slice) -> Tensor:
@@ -152,6 +195,28 @@ def define_gather(grid: Grid, x: Tensor, values: Tensor, along: int = -1) -> Ten
     # The gradient of each tile is a whole grid.
     copied = values.shape[-1] if values.requires_grad else 0
     return by_rows(part, x.shape[-2], _rows(grid, x, values.shape[:-1].numel(), copied), -2)
+
+
+def fused_spread(grid: Grid, x: Tensor, masses: Tensor) -> Tensor:
+    """`define_spread` as one kernel of a graph, and the sum of the grid's copies."""
+    (*batch, count, dim), channels = x.shape, masses.shape[-1]
+    index, weights = _fused_stencils(grid, x, channels)
+    grids, nodes = math.prod(batch) * channels, math.prod(grid.nodes)
+    copies = _copies(grid, count, grids)
+    turn = torch.arange(count, device=x.device).view(-1, *[1] * (dim + 1)) % copies
+    places = (_grid_numbers(x, channels) * copies + turn) * nodes + index
+    terms = weights * masses[..., *[None] * dim]
+    sums = x.new_zeros(grids * copies * nodes).index_put((places,), terms, accumulate=True)
+    return sums.view(*batch, channels, copies, *grid.nodes).sum(-dim - 1)
+
+
+def fused_gather(grid: Grid, x: Tensor, values: Tensor, along: int = -1) -> Tensor:
+    """`define_gather` as one kernel of a graph."""
+    dim, channels = x.shape[-1], values.shape[-x.shape[-1] - 1]
+    index, weights = _fused_stencils(grid, x, channels, along)
+    flat = values.expand(*x.shape[:-2], channels, *grid.nodes).flatten()
+    near = flat[_grid_numbers(x, channels) * math.prod(grid.nodes) + index]
+    return (near * weights).sum(list(range(-dim, 0)))
 
 
 def _position_gradient(grid: Grid, x: Tensor, values: Tensor, factors: Tensor) -> Tensor:

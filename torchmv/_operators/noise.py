@@ -93,6 +93,8 @@ def _require_countable(particles: int) -> None:
 def define_increments(
     keys: Tensor, h: Tensor, batch: Sequence[int], offset: int, count: int
 ) -> Tensor:
+    if torch.compiler.is_compiling():
+        return _fused_increments(keys, h, batch, offset, count)
     systems, (first, skipped) = math.prod(batch), divmod(offset, 2 * _HALF)
     system = torch.arange(systems, dtype=torch.int32, device=keys.device)[:, None]
     blocks, deviation = -(-(skipped + count) // (2 * _HALF)), h.sqrt()[..., None, None, None]
@@ -101,15 +103,33 @@ def define_increments(
         """(..., width, systems, blocks, 2 · _HALF)"""
         start, stop, _ = rows.indices(blocks)
         call = torch.arange((first + start) * _HALF, (first + stop) * _HALF, device=keys.device)
-        word, turn = threefry(keys[..., None, None, :], call.int(), system)
-        radius = (-2 * uniform(word, h.dtype).log()).sqrt() * deviation
-        angle = turn.to(h.dtype) * (math.pi / 2**31)
+        radius, angle = _polar(keys[..., None, None, :], call.int(), system, deviation)
         halves = radius * angle.cos(), radius * angle.sin()
         return torch.cat([half.unflatten(-1, (stop - start, _HALF)) for half in halves], -1)
 
     rows = 2 * tile(keys) // max(1, _HALF * systems * keys.numel() // 2)
     draws = by_rows(draw, blocks, rows, -2).flatten(-2)[..., skipped : skipped + count]
     return draws.movedim(-3, -1).reshape(*h.shape, *batch, count, keys.shape[-2])
+
+
+def _polar(keys: Tensor, call: Tensor, system: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+    """Box and Muller's radius and angle, from one call of the generator."""
+    word, turn = threefry(keys, call, system)
+    radius = (-2 * uniform(word, deviation.dtype).log()).sqrt() * deviation
+    return radius, turn.to(deviation.dtype) * (math.pi / 2**31)
+
+
+def _fused_increments(
+    keys: Tensor, h: Tensor, batch: Sequence[int], offset: int, count: int
+) -> Tensor:
+    """Both particles of a call make it, so that a graph never stores their noise."""
+    system = torch.arange(math.prod(batch), dtype=torch.int32, device=keys.device)[:, None, None]
+    index = torch.arange(offset, offset + count, device=keys.device)[:, None]
+    call = index // (2 * _HALF) * _HALF + index % _HALF
+    deviation = h.sqrt()[..., None, None, None]
+    radius, angle = _polar(keys[..., None, None, :, :], call.int(), system, deviation)
+    draws = radius * torch.where(index % (2 * _HALF) < _HALF, angle.cos(), angle.sin())
+    return draws.reshape(*h.shape, *batch, count, keys.shape[-2])
 
 
 def define_update(

@@ -41,6 +41,7 @@ class Carry:
         choices: The plan of each adaptive call, by the call's name.
         checks: What the checks remember.
         motion: A sample of the last step, if the next will be compared with it.
+        waits: In compiled steps, how many more each plan must serve before it is compiled too.
     """
 
     step: int
@@ -49,3 +50,4 @@ class Carry:
     choices: Mapping[str, Choice] = field(default_factory=dict)
     checks: Checks = Checks()
     motion: Motion | None = None
+    waits: Mapping[str, int] = field(default_factory=dict)

@@ -60,7 +60,7 @@ class Coefficients:
     def drift(self, t: Tensor, x: Tensor, law: Law) -> Tensor:
         value = self.evaluate("drift", self.sde.drift, t, x, law)
         if not isinstance(value, Tensor):
-            return x.new_full((), value)
+            return x.new_ones(()) * value  # As a factor, it can be an input of a graph.
         if not fits(value.shape, x.shape):
             raise ValueError(
                 f"drift returned shape {tuple(value.shape)} for a state of shape "

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmv._boundaries import Absorbing, Boundary
+from torchmv._compile import as_input
 from torchmv._law import Law, filled, is_padded, moved
 from torchmv._scope import running
 from torchmv._side_effects import Snapshot
@@ -78,7 +79,7 @@ class Dynamics:
             return torch.addcmul(x, velocity, h) + (first + second) / 2
         if own.columns is not None or own.is_zero:
             return self._noisy(torch.addcmul(x, velocity, h), (own, common))
-        y = self._increments[0].add_to(x, velocity, h, own.b)
+        y = self._increments[0].add_to(x, velocity, h, as_input(own.b, x))
         return y if common.is_zero else y + common.times(self._increments[1])
 
     def implicit(self, t: Tensor, x: Tensor, h: Tensor) -> Tensor:

@@ -14,9 +14,10 @@ from torchmv._errors import warn
 from torchmv._internals import transformed
 from torchmv._law import filled, unpadded
 from torchmv._sde import SDE
+from torchmv._solver.auto import repays
 from torchmv._solver.callbacks import Callback, Observers, restored
 from torchmv._solver.carry import Carry
-from torchmv._solver.compiled import CompiledStepper, repays
+from torchmv._solver.compiled import CompiledStepper
 from torchmv._solver.grid import Grid
 from torchmv._solver.loop import integrate
 from torchmv._solver.noise import Path
@@ -97,7 +98,7 @@ def solve(
         scheme: "euler"; "heun", of weak order 2 for additive noise; "milstein", of strong order 1
             for diagonal noise; "implicit" or "tamed", for a drift that is stiff or grows faster
             than linearly; or a `Scheme` of your own.
-        compile: Whether to run the step through `torch.compile`. "auto" does for long jobs.
+        compile: Whether to run the step through `torch.compile`. "auto" does where it pays.
         callbacks: Such as `Monitor`, `Checkpoint` and `Progress`.
         recompute: Take the steps again in the backward pass, so that memory grows as √steps.
         weights: (*batch, N), as for `Law`. Particles of weight 0 are returned as they came.
@@ -130,14 +131,15 @@ def solve(
         with ExitStack() as stack:
             for callback in reversed(watchers):
                 stack.callback(callback.close)
-            carry, wanted = Carry(0, x0), not taped and repays(problem)
+            carry, wanted = Carry(0, x0), None
             if saved := restored(watchers):
                 problem, carry = resumed(problem, saved)
                 # Compiled steps round differently, so a resumed run keeps the first choice.
-                times, wanted = _still_ahead(times, problem), not taped and saved.record["compiled"]
+                times, wanted = _still_ahead(times, problem), saved.record["compiled"]
                 del saved
             problem = problem.driven_by(increments, common_increments)
-            if compile is True or (compile == "auto" and wanted):
+            auto = compile == "auto" and not taped
+            if compile is True or (auto and (repays(problem) if wanted is None else wanted)):
                 stepper: Stepper = CompiledStepper(problem, times, required=compile is True)
             else:
                 stepper = Stepper(problem, times)

@@ -33,6 +33,7 @@ def record_of(problem: Problem, carry: Carry, compiled: bool) -> Record:
         "noise_origin": problem.noise.origin,
         "compiled": compiled,
         "plans": dict(carry.choices),
+        "waits": dict(carry.waits),
         "due": checks.due,
         "review": checks.review,
         "rooms": dict(checks.rooms),
@@ -77,7 +78,7 @@ def resumed(problem: Problem, saved: Saved) -> tuple[Problem, Carry]:
     )
     checks = Checks(record["due"], record["error"], frozenset(record["warned"]))
     checks = replace(checks, review=record["review"], rooms=record["rooms"])
-    return problem, Carry(step, x, integral, record["plans"], checks)
+    return problem, Carry(step, x, integral, record["plans"], checks, waits=record.get("waits", {}))
 
 
 def is_by_particle(array: Tensor, x: Tensor) -> bool:

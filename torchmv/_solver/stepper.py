@@ -93,7 +93,7 @@ def motion_of(outcome: Outcome, equation: Equation, h: Tensor) -> Motion:
     def rows(name: str, columns: int | None = None) -> Tensor:
         value = first.get(name, 0.0)
         if not isinstance(value, Tensor):
-            return torch.full_like(sample(x), value)
+            return torch.ones_like(sample(x)) * value
         if columns is None:
             return sample(value.expand_as(x))
         return sample(value.detach().expand(*x.shape, columns)[..., 0])
