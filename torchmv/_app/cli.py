@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torchmv import __version__
 from torchmv._app import bundled, messages
+from torchmv._app.check import PARTS
 from torchmv._app.folder import CONFIG, quoted
 from torchmv._app.ranks import Ranks
 
@@ -84,6 +85,11 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     resume.set_defaults(command=_resume)
     animate.set_defaults(command=_animate)
     estimate.set_defaults(command=_estimate)
+    check = add("check", "verify this machine, in about a minute")
+    check.add_argument("parts", nargs="*", metavar="PART", help=f"only some of {', '.join(PARTS)}")
+    check.add_argument("--device", default="auto", help="such as cpu or cuda:1 (default: auto)")
+    check.add_argument("--traceback", action="store_true", help="show where an error arose")
+    check.set_defaults(command=_check)
     add("list", "list the bundled configs").set_defaults(command=_list)
     show = add("show", "print a bundled config, to start your own from")
     show.add_argument("name", metavar="NAME")
@@ -137,6 +143,12 @@ def _animate(arguments: argparse.Namespace, ranks: Ranks) -> None:
 
     out = None if arguments.out is None else Path(arguments.out).expanduser()
     commands.animate(Path(arguments.folder).expanduser(), arguments.overrides, out, arguments.fps)
+
+
+def _check(arguments: argparse.Namespace, ranks: Ranks) -> None:
+    from torchmv._app.check import report
+
+    report.run(arguments.parts, arguments.device, arguments.traceback)
 
 
 def _list(arguments: argparse.Namespace, ranks: Ranks) -> None:
