@@ -195,7 +195,7 @@ EXPORT int pair_boxes(const real *target_low, const real *target_high, const int
             const bool source_ready = source_grid | !source.children;
             if (target_ready & source_ready)
                 found[target_grid].push({2 * s + source_grid, near, far});
-            else if (!target_ready & (source_ready | (target.side >= source.side)))
+            else if ((!target_ready) & (source_ready | (target.side >= source.side)))
                 waiting.push(s);
             else
                 stack.push(source.children + 1), stack.push(source.children);
