@@ -18,7 +18,7 @@ F = TypeVar("F", bound=Callable[..., object])
 
 _TRANSFORMS_ACTIVE = getattr(torch._C, "_are_functorch_transforms_active", None)
 _COUNT_MODES = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 0)
-_IS_TRACING = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
+_IS_TRACING = getattr(torch._C, "_is_tracing", None) or vars(torch.jit)["is_tracing"]
 _PRECISION = getattr(torch._C, "_get_fp32_precision_getter", None)
 _HAS_STORAGE = getattr(torch._C, "_has_storage", lambda x: torch.func.debug_unwrap(x) is x)
 

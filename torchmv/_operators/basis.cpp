@@ -23,7 +23,7 @@ constexpr int COLUMNS = 6;
 // The groups of particles that pass through a tile of sums while it is in registers.
 constexpr int BLOCK = DIM == 1 ? 1 : 64 / LANES;
 // Sums over this many particles are taken in `real`, and then added up in double.
-constexpr int64_t CHUNK = 8192;
+constexpr int64_t CHUNK = 128 * WIDTH;
 
 constexpr int64_t to_the(int64_t base, int n) { return n ? base * to_the(base, n - 1) : 1; }
 
@@ -31,8 +31,14 @@ constexpr int64_t to_the(int64_t base, int n) { return n ? base * to_the(base, n
 __attribute__((noinline)) Group gather(const real *from, int64_t stride, int64_t count,
                                        real filler) {
     real numbers[WIDTH];
-    for (int p = 0; p < WIDTH; p++)
-        numbers[p] = p < count ? from[p * stride] : filler;
+    EACH(i) store(numbers + i * LANES, broadcast(filler));
+    count = min<int64_t>(count, WIDTH);
+    if (stride == 1) {
+        memcpy(numbers, from, count * sizeof(real));
+    } else {
+        for (int p = 0; p < count; p++)
+            numbers[p] = from[p * stride];
+    }
     return load<Group>(numbers);
 }
 
@@ -99,9 +105,12 @@ INLINE Group ones() {
 
 // One channel of the particles' values, which are 1 if there are none. Lanes from `end` on hold 0.
 INLINE Group amplitudes(const real *values, int64_t channels, int64_t first, int64_t end) {
-    static const real one = 1;
-    if (!values)
-        return end - first >= WIDTH ? ones() : gather(&one, 0, end - first, 0);
+    if (!values) {
+        const Group all = ones();
+        return end - first >= WIDTH
+                   ? all
+                   : gather(reinterpret_cast<const real *>(&all), 1, end - first, 0);
+    }
     if (channels > 1 || end - first < WIDTH)
         return gather(values + first * channels, channels, end - first, 0);
     Group group;
@@ -269,6 +278,8 @@ template <int AXES> INLINE Group contract(const real *c, int size, const Group *
 INLINE void write(Group *columns, int64_t channels, int64_t count, real *rows) {
     if (count == WIDTH && channels == 1)
         return to_rows<1>(columns, rows);
+    if (channels == 1)
+        return void(memcpy(rows, columns, count * sizeof(real)));
     // The slopes of one channel, or a force.
     if (count == WIDTH && channels == DIM)
         return to_rows<DIM>(columns, rows);

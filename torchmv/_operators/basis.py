@@ -73,11 +73,13 @@ def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
         # A sum fuses with its neighbours, and a product of matrices does not.
         lines = array.reshape(*batch, rows**axis, 1, columns, -1)
         return (operator[..., None, :, :, None] * lines).sum(-2).reshape(*batch, -1, channels)
-    if axis == 0 and length == columns:
+    if axis == 0 and length == columns and not batch:
         return matmul(operator, array)
+    if operator.ndim == 2 and channels == 1 and length == rows**axis * columns:
+        # One product, in place of many thin ones.
+        product = matmul(array.reshape(-1, columns), operator.mT)
+        return product.reshape(*batch, rows ** (axis + 1), 1)
     lines = array.reshape(*batch, rows**axis, columns, -1)
-    if operator.ndim == 2 and lines.shape[-1] == 1:  # One product, in place of many thin ones.
-        return matmul(lines[..., 0], operator.mT).reshape(*batch, -1, 1)
     return matmul(operator.unsqueeze(-3), lines).reshape(*batch, -1, channels)
 
 

@@ -104,8 +104,12 @@ struct Operand {
                      real absent, real *room, bool filled) const {
         if (full)
             return data + (system * count + first) * dim;
-        for (int64_t e = 0; !filled && e < length; e++)
-            room[e] = e >= dim ? room[e - dim] : data ? data[system * dim + e] : absent;
+        if (filled)
+            return room;
+        for (int64_t e = 0; e < dim; e++)
+            room[e] = data ? data[system * dim + e] : absent;
+        for (int64_t done = dim; done < length; done *= 2)
+            memcpy(room + done, room, min(done, length - done) * sizeof(real));
         return room;
     }
 };

@@ -22,6 +22,8 @@ _PARITY = 0x1BD11BDA
 _HALF = 32
 # The calls are counted in one word.
 _MOST_PARTICLES = 2**33
+# The most calls in one tile, each of which holds a dozen temporary words.
+_MOST_CALLS = 1 << 23
 
 
 def increments(keys: Tensor, h: Tensor, batch: Sequence[int], offset: int, count: int) -> Tensor:
@@ -107,7 +109,7 @@ def define_increments(
         halves = radius * angle.cos(), radius * angle.sin()
         return torch.cat([half.unflatten(-1, (stop - start, _HALF)) for half in halves], -1)
 
-    rows = 2 * tile(keys) // max(1, _HALF * systems * keys.numel() // 2)
+    rows = min(2 * tile(keys), _MOST_CALLS) // max(1, _HALF * systems * keys.numel() // 2)
     draws = by_rows(draw, blocks, rows, -2).flatten(-2)[..., skipped : skipped + count]
     return draws.movedim(-3, -1).reshape(*h.shape, *batch, count, keys.shape[-2])
 

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchmv._bases import Hermite, products_of
-from torchmv._device import matmul, tabulated
+from torchmv._device import tabulated
 from torchmv._interactions import expansion
 from torchmv._interactions.approximation import Measured
 from torchmv._law import Law
 from torchmv._methods.method import Formula
 from torchmv._methods.query import Query
+from torchmv._operators.basis import along
 from torchmv._sde import SDE, like
 from torchmv.models._parameters import Scalar, hold_scalar
 
@@ -56,7 +57,7 @@ class _GaussianExpansion(Measured):
 
     def _expand(self, query: Query) -> Tensor:
         gamma = expansion.moments_of(self.basis, query)
-        coefficients = matmul(tabulated(_alpha, gamma.shape[-2] - 1, like=gamma), gamma)
+        coefficients = along(0, tabulated(_alpha, gamma.shape[-2] - 1, like=gamma), gamma)
         return products_of(self._wide, query.x.shape[-1]).series(coefficients, query.x)
 
 
