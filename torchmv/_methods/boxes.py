@@ -86,8 +86,11 @@ class Fit(ABC):
 
     def is_thin(self, query: Query) -> bool:
         """Whether some box was widened to the floor."""
-        floor = self._floor(query.x)
-        return any(worst(query, high - low < floor) for low, high in self._boxes)
+        return self.least_side(query) < self._floor(query.x)
+
+    def least_side(self, query: Query) -> float:
+        """The shortest side of any box, before it was widened."""
+        return -max(worst(query, low - high) for low, high in self._boxes)
 
     @abstractmethod
     def estimate(self, query: Query) -> float:

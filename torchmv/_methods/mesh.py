@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmv._device import constant
 from torchmv._internals import has_tangent, transformed
 from torchmv._law import Law, bounds_of, masses_of, shard_of
-from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan
+from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width
 from torchmv._methods.lattice import Lattice, margin, padded
 from torchmv._methods.pairs import flat
 from torchmv._methods.query import Query, counts, worst
@@ -22,8 +22,8 @@ from torchmv._operators.mesh import gather, spread
 _SIZES = (16, 20, 24, 28, *(base << power for power in range(2, 19) for base in (8, 9, 10, 12, 14)))
 # The most points in the transform of one system, and of a whole batch.
 _POINTS, _ALL_POINTS = 1 << 24, 1 << 25
-# The profile and the FFTs at one point of the transform, in values of a plain kernel.
-_POINT_COST = 6
+# The work at one point of the transform, in values of a plain kernel, by dimension.
+_POINT_COST = {1: 16, 2: 8, 3: 6}
 _PADDINGS = (0.125, 0.25, 0.5, 0.75)
 
 
@@ -48,7 +48,7 @@ class Mesh(GridMethod):
         return [size for size in _SIZES if size <= 20 or self._points(query, size, 1) <= room]
 
     def node_cost(self, query: Query, size: int) -> float:
-        return _POINT_COST * self._points(query, size, 1)
+        return _POINT_COST[len(self.periods)] * self._points(query, size, 1)
 
     def cost(self, query: Query, plan: GridPlan) -> float:
         return sum(self._costs(query, plan))
@@ -63,9 +63,16 @@ class Mesh(GridMethod):
             return super().refine(query, plan, error)
         if (padding := self._padding(query, plan)) > plan.get("padding", 1):
             return plan | {"padding": padding}
+        fit, goal = self._estimated(query, plan), goal_of(query)
+        if fit.has_jump(query):
+            # The error falls as the spacing to the power 2/3 or so, and not as `next_size` assumes.
+            error = goal * min(error / goal, 1e3) ** (1.5 * (len(self.periods) + 1))
         finer = super().refine(query, plan, error)
         if finer is None or finer["size"] == plan["size"]:
             return finer
+        # The floor of the box's width grows with the size. It must not overtake a wide cloud.
+        while not fit.is_thin(query) and _floor(query.x, finer) > fit.least_side(query):
+            finer = finer | {"narrowing": finer["narrowing"] + 1}
         return finer | {"padding": padding}
 
     def coarsen(self, query: Query, plan: GridPlan) -> GridPlan | None:
@@ -94,7 +101,12 @@ class Mesh(GridMethod):
     def _costs(self, query: Query, plan: GridPlan) -> tuple[float, float]:
         """The work on the grid and the work on the particles, in values of a plain kernel."""
         size, dim, channels = plan["size"], len(self.periods), math.prod(query.value_shape)
-        grid = _POINT_COST * self._points(query, size, plan.get("padding", 1)) * (1 + channels) / 2
+        grid = (
+            _POINT_COST[len(self.periods)]
+            * self._points(query, size, plan.get("padding", 1))
+            * (1 + channels)
+            / 2
+        )
         # Each of the 2d ends has its outliers, which meet all nodes as sources and as targets.
         grid += 4 * dim * plan["outliers"] * size**dim
         particle = (_order(query, size) / 2) ** dim / 2 * channels + 2 * bool(plan["outliers"])
@@ -102,10 +114,17 @@ class Mesh(GridMethod):
 
     def _padding(self, query: Query, plan: GridPlan) -> float:
         """The least padding beyond which the profile is negligible. A line has little to gain."""
+        fit, options = self._estimated(query, plan), _PADDINGS if len(self.periods) > 1 else ()
+        return next((p for p in options if fit.tail(query, p) < goal_of(query) / 4), 1.0)
+
+    def _estimated(self, query: Query, plan: GridPlan) -> "_Fit":
+        """The plan's fit, with what its estimate found out about the profile."""
         fit = self._fitted(query, plan)
         assert isinstance(fit, _Fit)
-        options = _PADDINGS if len(self.periods) > 1 else ()
-        return next((p for p in options if fit.tail(query, p) < goal_of(query) / 4), 1.0)
+        if fit.findings is None:
+            with torch.no_grad():
+                fit.estimate(query)
+        return fit
 
 
 def _order(query: Query, size: int) -> int:
@@ -113,16 +132,28 @@ def _order(query: Query, size: int) -> int:
     return 6 if query.tol < 1e-5 and size >= 24 else 4
 
 
+def _floor(like: Tensor, plan: GridPlan) -> float:
+    """The least width of the box. It grows with the size, as slopes are taken across one cell."""
+    return least_width(like, plan["narrowing"]) * plan["size"] / 8
+
+
 def _scaled(size: int, factor: float) -> float:
     """The size that has `factor` times as many cells."""
     return (size - margin(4)) * factor + margin(4)
 
 
+class _Findings(NamedTuple):
+    # The profile's square on a coarser table (*batch, P), and its mean over pairs (*batch,).
+    squares: Tensor
+    mean_square: Tensor
+    # The factor by which halving the spacing divides the error, in the worst system.
+    rate: Tensor
+
+
 class _Fit(Fit):
     def __init__(self, query: Query, plan: GridPlan, periods: tuple[float, ...]) -> None:
         self._periods = periods
-        # From the estimate: the profile's square on a coarser table, and its mean over pairs.
-        self._squares: tuple[Tensor, Tensor] | None = None
+        self.findings: _Findings | None = None
         super().__init__(query, plan)
 
     def estimate(self, query: Query) -> float:
@@ -163,17 +194,20 @@ class _Fit(Fit):
         point = (self._boxes[1][0] == self._boxes[1][1]).flatten(-2).all(-1)
         # A narrow profile may be 0 at all the coarse nodes.
         size = torch.maximum(size + point * squares.mean(-1), near)
-        self._squares, padding = (squares, size), self.plan.get("padding", 1)
-        error = relative(query, near / (rate - 1).square(), size)
+        errors, padding = near / (rate - 1).square(), self.plan.get("padding", 1)
+        slowest = rate.flatten().gather(0, (errors / size).nan_to_num(0).flatten().argmax(0, True))
+        self.findings, error = _Findings(squares, size, slowest), relative(query, errors, size)
         return error if padding == 1 else error + self.tail(query, padding)
 
-    @torch.no_grad()
+    def has_jump(self, query: Query) -> bool:
+        """Whether the error falls more slowly than it would across a kink."""
+        assert self.findings is not None
+        return worst(query, self.findings.rate) < 3
+
     def tail(self, query: Query, padding: float) -> float:
         """The profile's largest size beyond that distance, which bounds what wraps round."""
-        if self._squares is None:
-            self.estimate(query)
-        assert self._squares is not None
-        squares, size = self._squares
+        assert self.findings is not None
+        squares, size, _ = self.findings
         largest = (squares * self._lattice.coarser().beyond(padding)).amax(-1)
         return math.sqrt(worst(query, torch.where(largest == 0, 0, largest / size)))
 
@@ -203,8 +237,7 @@ class _Fit(Fit):
         )
 
     def _floor(self, like: Tensor) -> float:
-        # Slopes are taken across one spacing.
-        return super()._floor(like) * self.plan["size"] / 8
+        return _floor(like, self.plan)
 
     def _box(self, query: Query, law: Law) -> Box:
         low, high = super()._box(query, law)

@@ -61,8 +61,8 @@ def laid_out(x: Tensor) -> Tensor:
 
 def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     """k on two views (*batch, n, m, d)."""
-    # A small tile with no gradient gains less from the rewrites than they cost.
-    rewritten = torch.is_grad_enabled() or (x.shape[-1] > 1 and x.numel() > 1024)
+    # With no gradient, a small tile or wide points gain less from the rewrites than they cost.
+    rewritten = torch.is_grad_enabled() or (1 < x.shape[-1] < _WIDE and x.numel() > 1024)
     if torch.compiler.is_compiling():
         rewritten = x.requires_grad or y.requires_grad
     try:

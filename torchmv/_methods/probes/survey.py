@@ -78,6 +78,8 @@ class Survey:
     @property
     def _rough(self) -> bool:
         """Whether probes must look for clumps. In many dimensions that costs little."""
+        if math.isinf(self._query.tol):  # The noise of random partners is alike everywhere.
+            return False
         return self._roughness > 8 or self._query.x.shape[-1] > LOW_DIMENSION
 
     @property
