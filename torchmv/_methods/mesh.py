@@ -23,7 +23,7 @@ _SIZES = (16, 20, 24, 28, *(base << power for power in range(2, 19) for base in 
 # The most points in the transform of one system, and of a whole batch.
 _POINTS, _ALL_POINTS = 1 << 24, 1 << 25
 # The work at one point of the transform, in values of a plain kernel, by dimension.
-_POINT_COST = {1: 16, 2: 8, 3: 6}
+_POINT_COST = {1: 16, 2: 12, 3: 8}
 _PADDINGS = (0.125, 0.25, 0.5, 0.75)
 
 
