@@ -1,4 +1,4 @@
-"""The two programs in scripts/examples, at a small size."""
+"""The programs in scripts/examples, at a small size."""
 
 import importlib
 from pathlib import Path
@@ -26,13 +26,14 @@ def logged(folder, name):
     return {tag: [e.value for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
 
 
-@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("dim", [1, 2, 8])
 def test_the_loss_and_its_gradient_match_all_pairs(example, dim):
     fitting = example("fitting")
     x, y = torch.randn(2, 500, dim, requires_grad=True), 0.5 * torch.randn(2, 400, dim) + 1
 
     def mean(a, b):
-        return fitting.bumps(a[:, :, None] - b[:, None]).mean((1, 2))
+        squares = (a[:, :, None] - b[:, None]).square().sum(-1) / max(1, dim / 2)
+        return sum(torch.exp(-squares / (2 * w**2)).mean((1, 2)) for w in (0.25, 0.5, 1)) / 3
 
     found, exact = fitting.squared_mmd(x, y), mean(x, x) + mean(y, y) - 2 * mean(x, y)
     torch.testing.assert_close(found, exact, rtol=0.02, atol=0)
@@ -69,12 +70,42 @@ def test_a_drifting_population_is_fitted_from_a_table(example, tmp_path):
         assert scalars[f"loss/{name}"][-1] < scalars[f"loss/{name}"][0]
 
 
+def test_a_table_may_have_any_number_of_coordinates(example, tmp_path):
+    random, names = np.random.default_rng(0), [f"gene{i}" for i in range(8)]
+    days = np.repeat([0, 1], 200)[:, None]
+    rows = np.c_[days, 3 * days + random.normal(0, 1, (400, 8))]
+    header = ",".join(["samples", *names])
+    np.savetxt(table := tmp_path / "cells.csv", rows, delimiter=",", header=header, comments="")
+    options = ["--columns", *names, "--steps=15", "--particles=50", f"--out={tmp_path}"]
+    distances = example("fit_snapshots").main([str(table), *options])
+    assert distances["mean field"] < distances["no movement"] / 3
+
+
+def test_stein_descent_finds_the_posterior(example):
+    errors = example("stein_descent").main(["--particles=400", "--dim=5", "--steps=60"])
+    assert min(errors["the prior"]) > 0.5
+    assert max(errors["the particles"]) < 0.03
+
+
+def test_a_short_training_nears_the_riccati_control(example, tmp_path):
+    options = ["--steps=40", "--dim=1", "--particles=16", f"--out={tmp_path}"]
+    results = example("mean_field_control").main(options)
+    assert results["cost"] == pytest.approx(results["optimal_cost"], rel=0.05)
+    assert results["control_error"] < 0.25
+    assert logged(tmp_path, "mean_field_control")["cost"] == pytest.approx([results["cost"]])
+
+
+def test_the_calibrated_smile_is_flat(example):
+    smiles = example("local_volatility").main(["--particles=20000", "--steps=40"])
+    assert smiles["calibrated"] == pytest.approx([20] * 8, abs=1)
+    assert smiles["Heston"][0] > 23 > 15 > smiles["Heston"][-1]
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
         (None, [], "No such file"),
         (["0,1,2", "1,2,3"] * 20, ["--time=day"], "there is no column 'day'"),
-        (["0,1,2", "1,2,3"] * 20, ["--columns", *"abcd"], "choose 1 to 3"),
         (["0,1,2", "1,2,3"] * 20, ["--steps=0"], "at least 1, got 0"),
         (["0,1,2", "1,,3"] * 20, [], "line 3, column 'x1'"),
         (["0,1,2", "0,2,3"] * 20, [], "different times, not 1"),

@@ -20,6 +20,19 @@ import torchmv as mv
 FEWEST, MOST_TIMES, REPEATS = 20, 50, 5
 
 
+class Bumps(nn.Module):
+    """A learnable profile of the distance: Gaussians whose heights start at 0."""
+
+    def __init__(self, dim):
+        super().__init__()
+        self.heights = nn.Parameter(torch.zeros(3))
+        self.register_buffer("squares", dim * torch.tensor([0.25, 1.0, 4.0]))
+
+    def forward(self, r):
+        terms = zip(self.heights, self.squares, strict=True)
+        return sum(height * torch.exp(-(r**2) / square) for height, square in terms)
+
+
 class Population(mv.SDE):
     """System i runs through the i-th gap between snapshots, on a clock that goes from 0 to 1."""
 
@@ -30,15 +43,19 @@ class Population(mv.SDE):
             nn.Linear(dim, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, dim)
         )
         self.log_sigma = nn.Parameter(torch.full((dim,), -1.5))
-        self.kernel = mv.NeuralKernel(dim) if interacting else None
+        self.interacting = interacting
         # Exact sums of a network cost more than these short solves, so they wait until the end.
-        self.pull = mv.Convolution(self.profile, tol=1e-2, check=False)
+        if dim <= 3:
+            self.kernel = mv.NeuralKernel(dim) if interacting else None
+            self.pull = mv.Convolution(self.profile, tol=1e-2, check=False)
+        else:  # No grid covers so many coordinates, so K(z) is a function of |z| times z.
+            self.pull = mv.Radial(Bumps(dim), vector=True, tol=1e-2, check=False)
 
     def profile(self, z):
         return self.kernel(z, torch.zeros_like(z))
 
     def drift(self, t, x, law):
-        return self.gaps * (self.flow(x) + (0 if self.kernel is None else self.pull(x, law)))
+        return self.gaps * (self.flow(x) + (self.pull(x, law) if self.interacting else 0))
 
     def diffusion(self, t, x, law):
         return self.gaps.sqrt() * self.log_sigma.exp()
@@ -46,8 +63,6 @@ class Population(mv.SDE):
 
 def read_snapshots(path, time, columns):
     """The times (T,), in order, and the cloud (N_t, d) at each."""
-    if len(columns) > 3:
-        raise ValueError(f"--columns names {len(columns)} coordinates; choose 1 to 3")
     table = mv.read_cloud(path, [time, *columns])
     times, sizes = table[:, 0].unique(return_counts=True)
     if not 2 <= len(times) <= MOST_TIMES:
@@ -106,7 +121,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", type=Path, help="a CSV file with a header, one individual a row")
     parser.add_argument("--time", default="samples", help="the column of snapshot times")
-    parser.add_argument("--columns", nargs="+", default=["x1", "x2"], help="1 to 3 coordinates")
+    parser.add_argument("--columns", nargs="+", default=["x1", "x2"], help="the coordinates")
     parser.add_argument("--steps", type=count, default=300, help="training steps of each model")
     parser.add_argument("--particles", type=count, default=700, help="points a snapshot and step")
     parser.add_argument("--seed", type=int, default=0)

@@ -1,4 +1,4 @@
-"""What both examples share: the loss between clouds, and the training loop."""
+"""What the Lightning examples share: the training loop, and the loss between clouds."""
 
 import argparse
 from pathlib import Path
@@ -11,33 +11,25 @@ from torch.utils.data import DataLoader
 import torchmv as mv
 
 
-def bumps(z):
-    """Gaussians of three widths, for clouds whose spread is about 1."""
-    squares = z.square().sum(-1)
-    return sum(torch.exp(-squares / (2 * width**2)) for width in (0.25, 0.5, 1.0)) / 3
-
-
 def squared_mmd(x, y):
-    """The squared maximum mean discrepancy between clouds (B, n, d) and (B, m, d), in O(n + m).
+    """The discrepancy between clouds (B, n, d) and (B, m, d), whose spread is about 1."""
+    unit = max(1, x.shape[-1] / 2) ** 0.5  # Distances grow with the dimension.
 
-    It is Σ s_i s_j k(z_i − z_j) over both clouds, where s is 1/n on x and −1/m on y.
-    """
-    n, m = x.shape[1], y.shape[1]
-    z = torch.cat([x, y], 1)
-    s = torch.cat([x.new_full((len(x), n), 1 / n), y.new_full((len(y), m), -1 / m)], 1)
-    field = mv.Convolution(bumps, tol=1e-2)(z, mv.Law(z), values=s * (n + m))
-    return (s * field).sum(1)
+    def bumps(r):
+        return sum(torch.exp(-(r**2) / (2 * (unit * width) ** 2)) for width in (0.25, 0.5, 1)) / 3
+
+    return mv.mmd(mv.Law(x), mv.Law(y), mv.Radial(bumps, tol=1e-2, check=False))
 
 
-class Fit(lightning.LightningModule):
-    """Trains a layer to carry each snapshot to the next."""
+class Training(lightning.LightningModule):
+    """Trains a layer on the `loss` of a subclass."""
 
     def __init__(self, layer, rate, tag="loss"):
         super().__init__()
         self.layer, self.rate, self.tag = layer, rate, tag
 
-    def training_step(self, clouds):
-        loss = squared_mmd(self.layer(clouds[:-1]), clouds[1:]).mean()
+    def training_step(self, batch):
+        loss = self.loss(batch)
         self.log(self.tag, loss, prog_bar=True)
         return loss
 
@@ -47,12 +39,24 @@ class Fit(lightning.LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
+class Fit(Training):
+    """Trains a layer to carry each snapshot to the next."""
+
+    def loss(self, clouds):
+        return squared_mmd(self.layer(clouds[:-1]), clouds[1:]).mean()
+
+
 def train(module, snapshots, steps, particles, logger):
     """Fit to a list of clouds (N_t, d). Each step draws `particles` points from each of them."""
 
-    def draw(_):
+    def draw():
         return torch.stack([x[torch.randint(len(x), (particles,))] for x in snapshots])
 
+    fit(module, draw, steps, logger)
+
+
+def fit(module, draw, steps, logger):
+    """Train on a fresh batch from `draw` in each step."""
     trainer = lightning.Trainer(
         max_steps=steps,
         devices=1,
@@ -61,7 +65,7 @@ def train(module, snapshots, steps, particles, logger):
         enable_checkpointing=False,
         enable_model_summary=False,
     )
-    trainer.fit(module, DataLoader(range(steps), collate_fn=draw))
+    trainer.fit(module, DataLoader(range(steps), collate_fn=lambda _: draw()))
 
 
 def publish(logger, figure, results, step):
