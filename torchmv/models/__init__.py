@@ -16,12 +16,16 @@ from torchmv.models._coefficients import hermite_coefficients
 from torchmv.models._convolution import GaussianConvolution
 from torchmv.models._cucker_smale import CuckerSmale
 from torchmv.models._desai_zwanzig import DesaiZwanzig
+from torchmv.models._gravity import Gravity
 from torchmv.models._hermite_affine import HermiteAffine
+from torchmv.models._keller_segel import KellerSegel
 from torchmv.models._kuramoto import Kuramoto
 from torchmv.models._neurons import ExcitatoryInhibitory, IntegrateAndFire
 from torchmv.models._shimizu_yamada import GeneralisedShimizuYamada, ShimizuYamada
 from torchmv.models._systemic_risk import SystemicRisk
 from torchmv.models._vicsek import Vicsek
+from torchmv.models._vlasov_poisson import VlasovPoisson
+from torchmv.models._vortices import Vortices
 
 __all__ = [
     "Affine",
@@ -32,12 +36,16 @@ __all__ = [
     "ExcitatoryInhibitory",
     "GaussianConvolution",
     "GeneralisedShimizuYamada",
+    "Gravity",
     "HermiteAffine",
     "IntegrateAndFire",
+    "KellerSegel",
     "Kuramoto",
     "ShimizuYamada",
     "SystemicRisk",
     "Vicsek",
+    "VlasovPoisson",
+    "Vortices",
     "hermite_coefficients",
 ]
 
@@ -53,6 +61,10 @@ _NAMES: dict[str, type[SDE]] = {
     "cucker_smale": CuckerSmale,
     "aggregation": Aggregation,
     "systemic_risk": SystemicRisk,
+    "keller_segel": KellerSegel,
+    "vortices": Vortices,
+    "gravity": Gravity,
+    "vlasov_poisson": VlasovPoisson,
     "vicsek": Vicsek,
     "integrate_and_fire": IntegrateAndFire,
     "excitatory_inhibitory": ExcitatoryInhibitory,
