@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchmv._estimate import Estimate, estimate
     from torchmv._files import read_cloud
     from torchmv._interactions import (
+        Approximation,
         Attention,
         Convolution,
         Direct,
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
         mmd,
     )
     from torchmv._law import Law
+    from torchmv._methods.method import Method
+    from torchmv._methods.query import Query
     from torchmv._monitoring import Checkpoint, Monitor, Progress
     from torchmv._sde import SDE, McKeanVlasov
     from torchmv._solver import Callback, Dynamics, MeanFieldLayer, Scheme, Solution, State, solve
@@ -38,6 +41,7 @@ __all__ = [
     "SDE",
     "Absorbing",
     "AccuracyWarning",
+    "Approximation",
     "Attention",
     "BlowUpError",
     "Callback",
@@ -54,11 +58,13 @@ __all__ = [
     "Law",
     "McKeanVlasov",
     "MeanFieldLayer",
+    "Method",
     "Monitor",
     "NeuralKernel",
     "Periodic",
     "Progress",
     "Projected",
+    "Query",
     "Radial",
     "RandomBatch",
     "Rank",
@@ -83,6 +89,8 @@ _HOMES = [
     "_law",
     "_bases",
     "_density",
+    "_methods.query",
+    "_methods.method",
     "_interactions",
     "_boundaries",
     "_sde",

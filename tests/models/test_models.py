@@ -38,8 +38,14 @@ CASES = {
     "cucker_smale": (lambda *p: models.CuckerSmale(*p, tol=1e-7), [0.6, 1.2, 0.2]),
     "aggregation": (lambda *p: models.Aggregation(*p, tol=1e-6), [0.8, 1.2, 1.5, 0.1]),
     "systemic_risk": (models.SystemicRisk, [1.5, 0.8, 0.4]),
+    "vicsek": (models.Vicsek, [2.0, 0.5]),
+    "keller_segel": (models.KellerSegel, [2.0]),
+    "vortices": (models.Vortices, [0.1]),
+    "gravity": (models.Gravity, [0.5]),
 }
-ADAPTIVE = {"cucker_smale", "aggregation"}
+ADAPTIVE = {"cucker_smale", "aggregation", "keller_segel", "vortices", "gravity"}
+# These have no real parameter, or a state that a random cloud does not fit.
+OTHERS = {models.VlasovPoisson, models.IntegrateAndFire, models.ExcitatoryInhibitory}
 each_model = pytest.mark.parametrize("name", CASES)
 
 
@@ -63,7 +69,7 @@ def double(value):
 
 def test_every_model_has_a_case():
     classes = {getattr(models, name) for name in models.__all__} - {models.hermite_coefficients}
-    assert {type(build(name)) for name in CASES} == classes
+    assert {type(build(name)) for name in CASES} == classes - OTHERS
 
 
 @each_model

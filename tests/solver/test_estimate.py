@@ -7,8 +7,6 @@ import torch
 
 import torchmv as mv
 from torchmv._estimate.paths import OWN, as_drawn, doubled, halved
-from torchmv._interactions.approximation import Approximation
-from torchmv._methods.method import Method
 from torchmv._solver.grid import Grid
 from torchmv._solver.inputs import Inputs
 from torchmv._solver.problem import Equation, Problem
@@ -104,14 +102,14 @@ def test_it_takes_the_steps_of_at_most_five_solves():
 
 
 def test_the_error_of_a_loose_tol_is_measured():
-    class Sloppy(Method):
+    class Sloppy(mv.Method):
         def plan(self, query):
             return query.tol / 4
 
         def apply(self, query, plan):
             return torch.full_like(query.x, 1 + plan)
 
-    field = Approximation(lambda x, y: torch.ones_like(x), Sloppy(), tol=0.2)
+    field = mv.Approximation(lambda x, y: torch.ones_like(x), Sloppy(), tol=0.2)
     result = estimate(mv.McKeanVlasov(field, 0.01), points(800))
     assert float(result.value) == pytest.approx(1.05, abs=2e-3)
     assert float(result.interaction_error) == pytest.approx(0.05, rel=0.01)

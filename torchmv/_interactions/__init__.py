@@ -1,5 +1,6 @@
 """Ways to compute the field E[k(x, Y)]."""
 
+from torchmv._interactions.approximation import Approximation
 from torchmv._interactions.attention import Attention
 from torchmv._interactions.convolution import Convolution
 from torchmv._interactions.direct import Direct
@@ -13,6 +14,7 @@ from torchmv._interactions.rank import Rank
 from torchmv._interactions.separable import Separable
 
 __all__ = [
+    "Approximation",
     "Attention",
     "Convolution",
     "Direct",
