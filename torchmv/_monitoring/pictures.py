@@ -103,7 +103,9 @@ def _draw_line(axes: "Axes", scene: Scene, peak: float) -> None:
     (ends,) = scene.ranges
     edges = np.linspace(*ends, scene.heights.shape[-1] + 1)
     for heights, name, colour in zip(scene.heights, scene.legend, _COLOURS, strict=False):
-        axes.stairs(heights, edges, fill=True, color=colour, alpha=0.5, label=_literal(name))
+        axes.stairs(heights, edges, fill=True, color=colour, alpha=0.2)
+        # The outline keeps a population's colour where another one covers it.
+        axes.stairs(heights, edges, color=colour, lw=1.6, zorder=2, label=_literal(name))
     if not scene.legend:
         axes.stairs(scene.heights[0], edges, fill=True, color=_PARTICLES, label="particles")
     if (curve := scene.projection) is not None:
