@@ -16,7 +16,7 @@ aten = torch.ops.aten
 # These wait for a GPU, or copy to it.
 WAITS = {aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten.lift_fresh}
 CASES = [(name, scheme) for name in INTERACTIONS for scheme in ("euler", "tamed", "heun")]
-CASES += [("projected", "milstein"), ("projected", "stratonovich")]
+CASES += [("separable", "milstein"), ("separable", "stratonovich")]
 
 
 def run(name, scheme, x0, **options):
