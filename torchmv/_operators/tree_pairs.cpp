@@ -32,27 +32,32 @@ struct Blocks {
 // Each array is padded, so that a window may start at any piece.
 struct Table {
     int64_t terms, pieces, stride;
+    int bits;
+    real middle; // Of the first piece above 1.
+    // The polynomials are in u = t / 2^bits, which the last bits of s give without a product.
     Buffer<real> coefficients, edges, centres, scales;
-    Buffer<int64_t> octaves; // How many whole octaves lie side by side, from this piece down.
+    Buffer<int64_t> regular; // How many pieces that were not halved there are, from this one down.
 
-    Table(const real *given, const real *bounds, int64_t terms, int64_t pieces)
-        : terms(terms), pieces(pieces), stride(pieces + WINDOW), coefficients(terms * stride),
-          edges(stride), centres(stride), scales(stride), octaves(pieces) {
+    Table(const real *given, const real *bounds, int64_t terms, int64_t pieces, int bits)
+        : terms(terms), pieces(pieces), stride(pieces + WINDOW), bits(bits),
+          middle(1 + real(0.5) / (1 << bits)), coefficients(terms * stride), edges(stride),
+          centres(stride), scales(stride), regular(pieces) {
         if (!allocated())
             return;
+        const real parts = real(1 << bits);
         for (int64_t p = 0; p < stride; p++) {
-            real width = p < pieces ? bounds[p + 1] - bounds[p] : 1;
+            real width = p < pieces ? bounds[p + 1] - bounds[p] : 1, power = 1;
             edges[p] = p <= pieces ? bounds[p] : INFINITE;
             centres[p] = p < pieces ? bounds[p] + width / 2 : 0;
-            scales[p] = 1 / width;
-            for (int64_t k = 0; k < terms; k++)
-                coefficients[k * stride + p] = p < pieces ? given[k * pieces + p] : 0;
+            scales[p] = 1 / (width * parts);
+            for (int64_t k = 0; k < terms; k++, power *= parts)
+                coefficients[k * stride + p] = p < pieces ? given[k * pieces + p] * power : 0;
             if (p < pieces)
-                octaves[p] = p > 0 && width == bounds[p] ? octaves[p - 1] + 1 : 0;
+                regular[p] = p > 0 && 2 * parts * width > bounds[p] ? regular[p - 1] + 1 : 0;
         }
     }
     bool allocated() const {
-        return coefficients.data && edges.data && centres.data && scales.data && octaves.data;
+        return coefficients.data && edges.data && centres.data && scales.data && regular.data;
     }
     int64_t piece(real s) const { return last_not_above(edges.data, pieces, s); }
 };
@@ -93,8 +98,8 @@ struct Strip {
 
 // How a lane finds its piece in the window.
 enum Lookup {
-    OCTAVES,         // The exponent of s is the index, and all pairs lie in the window.
-    GUARDED_OCTAVES, // The same, but pairs outside the window are left out.
+    REGULAR,         // The first bits of s are the index, and all pairs lie in the window.
+    GUARDED_REGULAR, // The same, but pairs outside the window are left out.
     SEARCH,          // By bisection, and pairs outside the window are left out.
 };
 
@@ -125,11 +130,14 @@ INLINE void add_sources(const Strip &strip, int64_t j, const Values &values, con
                    pick(&table.scales[window.base], index[n]);
         } else {
             const Mask bits = bit_cast<Mask>(s[n]), one = bit_cast<Mask>(broadcast(real(1)));
-            const Mask fraction = ((Mask{} + 1) << MANTISSA) - 1;
-            index[n] = (bits - bit_cast<Mask>(low)) >> MANTISSA;
-            t[n] = bit_cast<Reals>((bits & fraction) | one) - real(1.5);
+            const int shift = MANTISSA - table.bits;
+            index[n] = (bits - bit_cast<Mask>(low)) >> (Mask{} + shift);
+            t[n] = bit_cast<Reals>((bits & (((Mask{} + 1) << shift) - 1)) | one) - table.middle;
         }
     }
+    // This moves z to memory. Otherwise the compiler makes room by moving t, at twice the cost.
+    if constexpr (RANK > 0)
+        asm("" : "+m"(z));
     const real *row = &table.coefficients[(table.terms - 1) * table.stride + window.base];
     UNROLL for (int n = 0; n < N; n++) f[n] = pick(row, index[n]);
     for (int64_t k = table.terms - 1; k > 0; k--) {
@@ -137,7 +145,7 @@ INLINE void add_sources(const Strip &strip, int64_t j, const Values &values, con
         UNROLL for (int n = 0; n < N; n++) f[n] = f[n] * t[n] + pick(row, index[n]);
     }
     UNROLL for (int n = 0; n < N; n++) {
-        if constexpr (LOOKUP != OCTAVES) {
+        if constexpr (LOOKUP != REGULAR) {
             f[n] = s[n] < table.edges[window.top + 1] ? f[n] : Reals{};
             f[n] = s[n] < low ? Reals{} : f[n];
             Reals larger = below < s[n] ? s[n] : below;
@@ -169,21 +177,21 @@ INLINE real add_strip(const Strip &strip, const Values &values, const Window &wi
         add_sources<LOOKUP, 1>(strip, j, values, window, sums, below);
     UNROLL for (int c = 0; c < CHANNELS; c++) UNROLL for (int m = 0; m < COMPONENTS; m++)
         total[c][m] += sums[c][m];
-    return LOOKUP == OCTAVES ? -1 : largest_lane(below);
+    return LOOKUP == REGULAR ? -1 : largest_lane(below);
 }
 
 // Slides the window down from the piece `top` until no pair of the strip is left under it.
 INLINE void add_windows(const Strip &strip, const Values &values, const Table &table,
                         int64_t lowest, int64_t top, Sums &total) {
-    if (top - lowest < min<int64_t>(WINDOW, table.octaves[top])) {
-        add_strip<OCTAVES>(strip, values, {table, lowest, top}, total);
+    if (top - lowest < min<int64_t>(WINDOW, table.regular[top])) {
+        add_strip<REGULAR>(strip, values, {table, lowest, top}, total);
         return;
     }
     // Piece 0 is that of coincident points, which often add nothing.
     while (top > 0 || (RANK == 0 && table.coefficients[0] != 0)) {
         const Window window{table, max<int64_t>(top - WINDOW + 1, top > 0), top};
-        const real below = top - window.base < table.octaves[top]
-                               ? add_strip<GUARDED_OCTAVES>(strip, values, window, total)
+        const real below = top - window.base < table.regular[top]
+                               ? add_strip<GUARDED_REGULAR>(strip, values, window, total)
                                : add_strip<SEARCH>(strip, values, window, total);
         if (below < 0)
             return;
@@ -264,14 +272,14 @@ void add_moments(const Strip &strip, const real *values, const Reals *g, const T
         Reals sums[MOST_TERMS], below = broadcast(real(-1));
         for (int64_t k = 0; k < table.terms; k++)
             sums[k] = Reals{};
-        const real low = table.edges[p], high = table.edges[p + 1];
+        const real low = table.edges[p], high = table.edges[p + 1], scale = 1 / (high - low);
         for (int64_t j = 0; j < count; j += SOURCES) {
             Reals t[SOURCES], term[SOURCES];
             UNROLL for (int n = 0; n < SOURCES; n++) {
                 const Reals here = s[j + n], larger = below < here ? here : below;
                 below = here < low ? larger : below;
                 term[n] = here < low ? Reals{} : here < high ? weights[j + n] : Reals{};
-                t[n] = term[n] != 0 ? (here - table.centres[p]) * table.scales[p] : Reals{};
+                t[n] = term[n] != 0 ? (here - table.centres[p]) * scale : Reals{};
             }
             for (int64_t k = 0; k < table.terms; k++) {
                 Reals sum = sums[k];
@@ -306,11 +314,11 @@ void add_moments(const Strip &strip, const real *values, const Reals *g, const T
 // values: (channels, sources). out: (channels, COMPONENTS, targets), zero on entry.
 EXPORT int pair_sums(BLOCKS(targets), BLOCKS(sources), const int64_t *rows, const int64_t *columns,
                      const real *near, const real *far, const real *edges, int64_t pieces,
-                     const real *coefficients, int64_t terms, const real *values, int64_t channels,
-                     real *out) {
+                     const real *coefficients, int64_t terms, int64_t bits, const real *values,
+                     int64_t channels, real *out) {
     UNPACK(targets);
     UNPACK(sources);
-    const Table table(coefficients, edges, terms, pieces);
+    const Table table(coefficients, edges, terms, pieces, int(bits));
     if (!table.allocated())
         return OUT_OF_MEMORY;
     const int64_t groups = ceil_div(channels, CHANNELS), tasks = targets.blocks * groups;
@@ -346,11 +354,12 @@ EXPORT int pair_sums(BLOCKS(targets), BLOCKS(sources), const int64_t *rows, cons
 // weights: (channels, COMPONENTS, targets). out: (parts, pieces, terms), zero on entry.
 EXPORT int pair_moments(BLOCKS(targets), BLOCKS(sources), const int64_t *rows,
                         const int64_t *columns, const real *, const real *far, const real *edges,
-                        int64_t pieces, const real *coefficients, int64_t terms, const real *values,
-                        int64_t channels, const real *weights, int64_t parts, double *out) {
+                        int64_t pieces, const real *coefficients, int64_t terms, int64_t bits,
+                        const real *values, int64_t channels, const real *weights, int64_t parts,
+                        double *out) {
     UNPACK(targets);
     UNPACK(sources);
-    const Table table(coefficients, edges, terms, pieces);
+    const Table table(coefficients, edges, terms, pieces, int(bits));
     if (!table.allocated())
         return OUT_OF_MEMORY;
     parallel_for(parts, team_size(parts), [&](int64_t part, int) {

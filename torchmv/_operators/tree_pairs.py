@@ -40,12 +40,13 @@ class Blocks(NamedTuple):
 class Table(NamedTuple):
     """φ(s) as one polynomial for each piece, in t = (s − centre) / width.
 
-    Piece 0 starts at 0 and serves coincident points. Each other piece is an octave between two
-    powers of 2, or comes from one by bisection.
+    Piece 0 starts at 0 and serves coincident points. The others are the 2^bits equal parts of the
+    octaves between powers of 2, or come from those by bisection.
     """
 
     edges: Tensor  # (pieces + 1,)
     coefficients: Tensor  # (terms, pieces), from the constant term up
+    bits: int
 
 
 def pair_sums(
@@ -213,6 +214,6 @@ def _arguments(
         *_unpacked(sources),
         _row_starts(targets, pairs.targets),
         *(part.contiguous() for part in pairs[1:]),
-        *(table.edges.contiguous(), pieces, table.coefficients.contiguous(), terms),
+        *(table.edges.contiguous(), pieces, table.coefficients.contiguous(), terms, table.bits),
         *(values.contiguous(), len(values)),
     )

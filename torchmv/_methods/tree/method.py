@@ -57,7 +57,7 @@ class Tree(Method[TreePlan]):
             layout, table = prepared.for_gradients(trainable) or scheme
             tables = differentiable(kernel, table, most_terms(plan["tol"]), moving)
             x, y = by_coordinate(query.x), by_coordinate(shard.join(query.y, -2))
-            sums = Sums(layout, table.edges, x, y)(tables, masses, rank, known=sums)
+            sums = Sums(layout, table, x, y)(tables, masses, rank, known=sums)
         return _shaped(query, sums)
 
     def refine(self, query: Query, plan: TreePlan, error: float) -> TreePlan | None:
@@ -95,8 +95,8 @@ def _serves(query: Query) -> bool:
 
 def _plan(dim: int, tol: float) -> TreePlan:
     digits = -math.log10(tol)
-    order = max(2, round({1: 2 * digits, 2: 1.2 * digits + 0.5, 3: digits}[dim]))
-    return {"order": order, "leaf": max(64, 2 * order**dim), "tol": tol}
+    order = max(2, round({1: 2 * digits, 2: 1.1 * digits, 3: digits}[dim]))
+    return {"order": order, "leaf": max(48, 2 * order**dim), "tol": tol}
 
 
 class _Prepared:

@@ -18,7 +18,7 @@ from torchmv._operators.tree_pairs import Table
 # at the nearest point of a box, and have either sign, so the field's error is far below them.
 _TABLE, _NEGLIGIBLE = 0.4, 0.05
 _RELATIVE = {1: 10.0, 2: 10.0, 3: 10.0}
-_ABSOLUTE = {1: 1.0, 2: 1.0, 3: 1.0}
+_ABSOLUTE = {1: 1.0, 2: 2.0, 3: 2.0}
 # The most pairs of blocks for each point, which keeps the memory O(N).
 _PAIRS_A_POINT = 4
 
@@ -76,5 +76,7 @@ def scheme_of(
     if (pairs := pair_boxes(*trees, clouds.systems, reach, classes, order**d, most)) is None:
         return None
     layout = Layout.of(*trees, pairs, max(order, 1))
+    # Half octaves need fewer terms, but native code holds only 32 pieces of float32 at a time.
+    bits = int(order > 0 and d > 1 and like.dtype == torch.float32 and not trainable)
     span = layout.span(int(kernel.vector))
-    return Scheme(layout, tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), like))
+    return Scheme(layout, tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), bits, like))

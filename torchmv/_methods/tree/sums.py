@@ -20,13 +20,13 @@ class Sums:
 
     Attributes:
         layout: The pairs of blocks.
-        edges: Those of the table's pieces.
+        pieces: A table, whose coefficients each call replaces.
         x: The targets (d, n). The layout has their values, and gradients flow to this tensor.
         y: The sources (d, m), likewise.
     """
 
     layout: Layout
-    edges: Tensor
+    pieces: Table
     x: Tensor
     y: Tensor
 
@@ -39,6 +39,9 @@ class Sums:
         """
         result: Tensor = _Sums.apply(self, rank, known, self.x, self.y, values, *tables)
         return result
+
+    def table(self, coefficients: Tensor) -> Table:
+        return Table(self.pieces.edges, coefficients, self.pieces.bits)
 
     def slopes(self, tables: list[Tensor], values: Tensor, rank: int) -> Tensor:
         """∂S/∂x, of shape (channels, d^rank, d, n)."""
@@ -66,7 +69,7 @@ class Sums:
         if not any(needed[1:3]):
             return found
         # Seen from the sources, z changes its sign, and each component of `grad` is a channel.
-        back = Sums(self.layout.transposed, self.edges, self.y, self.x)
+        back = Sums(self.layout.transposed, self.pieces, self.y, self.x)
         channels = (-1) ** rank * grad.flatten(0, 1)
 
         def trace(sums: Tensor) -> Tensor:
@@ -80,7 +83,7 @@ class Sums:
 
     def _derivative(self, coefficients: Tensor) -> Tensor:
         powers = torch.arange(len(coefficients), device=coefficients.device)[:, None]
-        return (coefficients * powers / self.edges.diff()).roll(-1, 0)
+        return (coefficients * powers / self.pieces.edges.diff()).roll(-1, 0)
 
 
 class _Sums(torch.autograd.Function):
@@ -90,7 +93,7 @@ class _Sums(torch.autograd.Function):
         ctx.save_for_backward(*inputs)
         if known is not None:
             return known.clone()
-        return sums.layout.sums(Table(sums.edges, inputs[3]), inputs[2], rank)
+        return sums.layout.sums(sums.table(inputs[3]), inputs[2], rank)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -110,7 +113,7 @@ class _Moments(torch.autograd.Function):
     def forward(ctx: Any, sums: Sums, rank: int, coefficients: Tensor, *inputs: Tensor) -> Tensor:
         ctx.sums, ctx.rank = sums, rank
         ctx.save_for_backward(*inputs)
-        return sums.layout.moments(Table(sums.edges, coefficients), inputs[2], rank, inputs[3])
+        return sums.layout.moments(sums.table(coefficients), inputs[2], rank, inputs[3])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

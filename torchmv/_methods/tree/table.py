@@ -19,16 +19,19 @@ _GAIN = 3 + math.sqrt(8)
 
 
 def tabulate(
-    kernel: RadialKernel, least: float, most: float, accuracy: Accuracy, like: Tensor
+    kernel: RadialKernel, least: float, most: float, accuracy: Accuracy, bits: int, like: Tensor
 ) -> Table:
     """The table for squared distances from `least` to `most`, without gradients.
 
-    It starts from octaves, and halves those on which no polynomial is accurate. So it closes in on
-    a jump until it has found the two numbers between which the jump lies.
+    It starts from 2^bits pieces an octave, and halves those on which no polynomial is accurate.
+    So it closes in on a jump, until it has found the two numbers that the jump lies between.
     """
     info = torch.finfo(like.dtype)
     powers = range(math.frexp(max(least / 2, info.tiny))[1] - 1, math.frexp(most)[1])
-    low = width = torch.tensor([2.0**p for p in powers], dtype=torch.float64, device="cpu")
+    starts = [
+        (2.0**p * (1 + i / 2**bits), 2.0 ** (p - bits)) for p in powers for i in range(2**bits)
+    ]
+    low, width = torch.tensor(starts, dtype=torch.float64, device="cpu").T
     terms, kept, count = most_terms(accuracy.relative), [], len(low)
     before = None
     while True:
@@ -62,7 +65,7 @@ def tabulate(
     edges = torch.cat([low.new_zeros(1), low, low.new_full((1,), 2.0**powers.stop)])
     terms = max(1, min(terms, int(needed.max())))
     with_zero = _with_zero(_monomials(coefficients[order], terms), kernel, like)
-    return Table(edges.to(like.dtype).to(like.device), with_zero)
+    return Table(edges.to(like.dtype).to(like.device), with_zero, bits)
 
 
 def most_terms(error: float) -> int:
