@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmv._device import peak, pieces, tile
+from torchmv._device import by_axis, peak, pieces, tile
 
 Profile = Callable[[Tensor], Tensor]
 
@@ -61,6 +61,22 @@ class RadialKernel:
                     f"division by 0, or a power that overflows {r.dtype}."
                 )
         return None
+
+    @torch.no_grad()
+    def with_sizes(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """k (*batch, n, m, C) and |k| on all pairs, in few operations. Waits for the device."""
+        z = by_axis(x)[..., None] - by_axis(y)[..., None, :]
+        first, *others = z.unbind(-3)
+        r = first.square()
+        for other in others:
+            r.addcmul_(other, other)
+        with WithoutUnderflow():
+            f = self.of_distances(r.sqrt_())
+        if peak(coincide := r.amin(-1) == 0):
+            f = f.index_put((coincide,), self.of_squares(r[coincide].square()))
+        if not self.vector:
+            return f[..., None], f.abs()
+        return z.mul_(f.unsqueeze(-3)).movedim(-3, -1), f.abs().mul_(r)
 
     def size(self, r: Tensor) -> Tensor:
         """|k| at distance r."""

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmv._device import peak, pieces, summed, tile
+from torchmv._internals import transformed
 from torchmv._law import masses_of, shard_of, unchecked_law
 from torchmv._methods.pairs import contract, evaluate, flat
 from torchmv._methods.probes.placement import Probes
 from torchmv._methods.probes.sampling import LOW_DIMENSION, draw, take
+from torchmv._methods.profile import RadialKernel
 from torchmv._methods.query import Query
 from torchmv._methods.relative import ratio_of, value_size
 from torchmv._shard import Shard
@@ -116,14 +118,24 @@ def _sums(
         weights = (weights.sum(-1, keepdim=True) / 256).expand(y.shape[:-1])
 
     def parts(columns: slice) -> Tensor:
-        k, own = evaluate(query.kernel, x, y[..., columns, :]), weights[..., columns, None]
-        squares = (flat(k, axes + 1) / units[..., None, None]).square()
-        squares = squares[..., 0] if squares.shape[-1] == 1 else squares.mean(-1)
+        own = weights[..., columns, None]
+        if (
+            isinstance(query.kernel, RadialKernel)
+            and x.shape[-1] <= LOW_DIMENSION
+            and not transformed()
+        ):
+            k, norms = query.kernel.with_sizes(x, y[..., columns, :])
+            squares = norms.div_(units[..., None] * k.shape[-1] ** 0.5).square()
+        else:
+            k = evaluate(query.kernel, x, y[..., columns, :])
+            squares = (flat(k, axes + 1) / units[..., None, None]).square()
+            squares = squares[..., 0] if squares.shape[-1] == 1 else squares.mean(-1)
+            norms = squares.sqrt()
         masses = sizes = own
         if values is not None:
             masses = own * values[..., columns, :]
             sizes = own * (values[..., columns, :] / unit).square().mean(-1, True).sqrt()
-        sums = [squares.sqrt() @ sizes, squares @ own]
+        sums = [norms @ sizes, squares @ own]
         if not wide:
             sums.append(flat(contract(k, masses, query.value_shape), axes))
         return torch.cat(sums, -1)

@@ -20,7 +20,7 @@ from torchmv._operators.dispatch import reverse_only
 # Up to this many pairs in a system, all are summed, to within a few roundings.
 _FEW = 1 << 20
 # Costs, in values of the kernel in torch: of a call, of a point, and of a native pair.
-_CALL, _POINT, _PAIR = 200_000, 15, 1 / 25
+_CALL, _POINT, _PAIR = 600_000, 50, 1 / 8
 # No plan is finer than `tol` by more than this.
 _FINEST = 1000
 
@@ -95,8 +95,8 @@ def _serves(query: Query) -> bool:
 
 def _plan(dim: int, tol: float) -> TreePlan:
     digits = -math.log10(tol)
-    order = max(2, round({1: 2 * digits, 2: 1.1 * digits, 3: digits}[dim]))
-    return {"order": order, "leaf": max(48, 2 * order**dim), "tol": tol}
+    order = max(2, round({1: 2 * digits, 2: 1.2 * digits, 3: digits}[dim]))
+    return {"order": order, "leaf": max(64, 2 * order**dim), "tol": tol}
 
 
 class _Prepared:

@@ -17,6 +17,7 @@ _BINS_AN_OCTAVE = 4
 _MOST_BINS = 1024
 # Sides are tried from a bin's width on, each twice the last.
 _SIDES = 6
+_FURTHER = 8
 
 
 def reach_of(
@@ -48,7 +49,7 @@ def reach_of(
         sides = width[:, None] * 2 ** steps.new_tensor(range(_SIDES))
         error, sizes = _errors(kernel, order, low, sides, like)
         allowed = accuracy.relative * harmonic_size(sizes, accuracy.floor)
-        allowed = allowed.maximum(4 * torch.finfo(like.dtype).eps * sizes.amax(-1))
+        allowed = allowed.maximum(2 * _FURTHER * torch.finfo(like.dtype).eps * sizes.amax(-1))
         excess = (error / allowed.maximum(absolute[:, None, None])).nan_to_num(torch.inf, torch.inf)
         largest = sizes[:, 0].amax(-1)
         # A bin that fails on its own width may hold a jump, which halving confines.
@@ -74,15 +75,17 @@ def _errors(
 ) -> tuple[Tensor, Tensor]:
     """The RMS error (bins, sides) of interpolation at distance r, and |k| (bins, sides, samples).
 
-    One line leads away from a source, and another passes it at right angles.
+    One line leads away from a source, and another passes it at right angles. An error that is as
+    large a box further on adds up over many boxes, so that one counts several times.
     """
     points, transform = chebyshev(2 * order + 1)
     r = r[:, None, None]
     along, across = r + sides[..., None] * points, sides[..., None] * (points - points[order])
-    f_along, f_across = sample(kernel, torch.stack([along, torch.hypot(r, across)]), like)
-    lines = (
-        [f_along * along, f_across * r, f_across * across] if kernel.vector else [f_along, f_across]
-    )
+    distances = torch.stack([along, along + sides[..., None], torch.hypot(r, across)])
+    near, further, beside = sample(kernel, distances, like)
+    lines = [near, _FURTHER * further, beside]
+    if kernel.vector:
+        lines = [near * along, lines[1] * distances[1], beside * r, beside * across]
     tails = torch.stack(lines) @ transform[:, order:]
     unit = tails.abs().amax((0, -1), keepdim=True).clamp(min=1e-300)
     return unit[0, ..., 0] * ((tails / unit).square().sum((0, -1)) / 2).sqrt(), lines[0].abs()

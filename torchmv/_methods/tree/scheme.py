@@ -14,11 +14,10 @@ from torchmv._methods.tree.table import tabulate
 from torchmv._operators.tree_boxes import Reach, pair_boxes
 from torchmv._operators.tree_pairs import Table
 
-# Each kind of error, in units of the plan's tolerance. The errors of interpolation are estimated
-# at the nearest point of a box, and have either sign, so the field's error is far below them.
-_TABLE, _NEGLIGIBLE = 0.4, 0.05
-_RELATIVE = {1: 10.0, 2: 10.0, 3: 10.0}
-_ABSOLUTE = {1: 1.0, 2: 2.0, 3: 2.0}
+# Errors in units of the plan's tolerance: of the table; of the pairs beyond the cutoff; of a grid,
+# beside the kernel; and of a grid, beside the typical field. Those of grids are estimated at the
+# nearest point of a box, and have either sign, so the field's error is several times smaller.
+_TABLE, _NEGLIGIBLE, _RELATIVE, _ABSOLUTE = 0.4, 0.05, 3.0, 2.0
 # The most pairs of blocks for each point, which keeps the memory O(N).
 _PAIRS_A_POINT = 4
 
@@ -52,13 +51,14 @@ def scheme_of(
     d, points = len(like), like.shape[1] + clouds.targets.points.shape[1]
     if order:
         count = max(1, (like.shape[1] // clouds.systems // order**d).bit_length())
-        # A box with a small share of the mass may have a large error in the kernel.
-        absolute = [_ABSOLUTE[d] * tol * floor * 2**k for k in range(count)]
+        # A box with a small share of the mass may have a large error in the kernel. Heavy boxes are
+        # few, so it costs little to hold them to less.
+        absolute = [_ABSOLUTE * tol * floor * 2 ** min(k, 1.5 * k - 3) for k in range(count)]
         reach = reach_of(
             kernel,
             order,
             clouds.span(min(order**d, plan["leaf"])),
-            Accuracy(_RELATIVE[d] * tol, floor),
+            Accuracy(_RELATIVE * tol, floor),
             torch.tensor(absolute, dtype=torch.float64, device="cpu"),
             _NEGLIGIBLE * tol * floor,
             like,
