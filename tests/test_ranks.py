@@ -294,3 +294,17 @@ def test_lightning_fabric_launches_a_shared_run(tmp_path):
     assert [step for step, _ in curves(tmp_path / "log")["moments/mean"]] == [0, 6, 12]
     close(run(mv.Checkpoint(tmp_path / "saved", resume=True), **settings).x, run(**settings).x)
     assert saved_steps(tmp_path / "saved") == [0, 12]
+
+
+def singular_solve(group):
+    x0 = cloud(2500, 2).requires_grad_()
+    mine = x0 if group is None else x0.tensor_split([1000])[group.rank()]
+    sde = mv.McKeanVlasov(mv.Radial(lambda r: -1 / r, vector=True), 0.5)
+    x = run(sde=sde, x0=mine, t1=0.02, group=group).x
+    return x.detach(), torch.autograd.grad(x.square().sum(), x0)[0]
+
+
+def test_two_ranks_agree_on_a_tree_and_its_gradients(worlds):
+    ends, grads = zip(*worlds[2].run(singular_solve), strict=True)
+    for found, expected in zip((torch.cat(ends), sum(grads)), singular_solve(None), strict=True):
+        assert (found - expected).norm() <= 1e-5 * expected.norm()

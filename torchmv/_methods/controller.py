@@ -198,6 +198,8 @@ def cost_notice(call: Call, choice: Choice | None) -> str | None:
         )
     if (cost := method.cost(query, plan)) < _DEAR + 64 * (targets + sources):
         return None
+    if method.estimate(query, plan) is None:
+        return None
     # The search at the looser tolerance stops when it has cost a third of one field.
     trial = replace(call, query=replace(query, tol=looser))
     budget = _budget(trial)

@@ -15,12 +15,12 @@ from torchmv._methods.tree.clouds import Clouds, by_coordinate
 from torchmv._methods.tree.scheme import Scheme, TreePlan, scheme_of
 from torchmv._methods.tree.sums import Sums
 from torchmv._methods.tree.table import differentiable, most_terms
-from torchmv._operators.dispatch import reverse_only
+from torchmv._operators.dispatch import recorded, reverse_only
 
 # Up to this many pairs in a system, all are summed, to within a few roundings.
 _FEW = 1 << 20
 # Costs, in values of the kernel in torch: of a call, of a point, and of a native pair.
-_CALL, _POINT, _PAIR = 600_000, 50, 1 / 8
+_CALL, _POINT, _PAIR = 250_000, 40, 1 / 12
 # No plan is finer than `tol` by more than this.
 _FINEST = 1000
 
@@ -42,22 +42,17 @@ class Tree(Method[TreePlan]):
         if not _serves(query):
             return query.exact()
         kernel, shard, prepared = kernel_of(query), shard_of(query.law), _prepared(query, plan)
-        masses = by_coordinate(shard.join(query.masses(), -2))
-        rank, n = int(kernel.vector), query.x.shape[:-1].numel()
+        rank, masses = int(kernel.vector), prepared.masses
         if (scheme := prepared.scheme) is None:
-            return _shaped(
-                query, masses.new_full((len(masses), query.x.shape[-1] ** rank, n), math.nan)
-            )
-        sums = scheme.layout.sums(scheme.table, masses.detach(), rank)
-        if not torch.is_grad_enabled():
-            return _shaped(query, sums)
-        moving = query.x.requires_grad or query.y.requires_grad
-        trainable = kernel.of_distances(query.x.new_ones(1)).requires_grad
-        if moving or trainable or masses.requires_grad:
-            layout, table = prepared.for_gradients(trainable) or scheme
+            shape = len(masses), query.x.shape[-1] ** rank, query.x.shape[:-1].numel()
+            return _shaped(query, masses.new_full(shape, math.nan))
+        sums = scheme.layout.sums(scheme.table, masses, rank)
+        moving, trainable = recorded(query.x, query.y), recorded(_at_one(query))
+        if moving or trainable or recorded(query.law.weights, query.values):
+            layout, table = prepared.for_gradients(trainable)
             tables = differentiable(kernel, table, most_terms(plan["tol"]), moving)
-            x, y = by_coordinate(query.x), by_coordinate(shard.join(query.y, -2))
-            sums = Sums(layout, table, x, y)(tables, masses, rank, known=sums)
+            y, masses = (by_coordinate(shard.join(a, -2)) for a in (query.y, query.masses()))
+            sums = Sums(layout, table, by_coordinate(query.x), y)(tables, masses, rank, known=sums)
         return _shaped(query, sums)
 
     def refine(self, query: Query, plan: TreePlan, error: float) -> TreePlan | None:
@@ -88,9 +83,13 @@ class Tree(Method[TreePlan]):
 
 def _serves(query: Query) -> bool:
     """Whether the points have values to build a tree from, and only reverse mode follows them."""
-    at_one = kernel_of(query).of_distances(query.x.new_ones(1))
-    tensors = query.x, query.y, query.law.weights, query.values, at_one
+    tensors = query.x, query.y, query.law.weights, query.values, _at_one(query)
     return reverse_only(*tensors) and query.x.untyped_storage().device.type != "meta"
+
+
+def _at_one(query: Query) -> Tensor:
+    """A value of the profile, which shows whether autograd follows its parameters."""
+    return kernel_of(query).of_distances(query.x.new_ones(1))
 
 
 def _plan(dim: int, tol: float) -> TreePlan:
@@ -100,7 +99,11 @@ def _plan(dim: int, tol: float) -> TreePlan:
 
 
 class _Prepared:
-    """All that a call works out from its points, before it sums."""
+    """All that a call works out from its points, before it sums.
+
+    Attributes:
+        masses: Weight times value of the sources of all ranks, (V, systems · N).
+    """
 
     @torch.no_grad()
     def __init__(self, query: Query, plan: TreePlan) -> None:
@@ -109,11 +112,9 @@ class _Prepared:
         self._y = y.reshape(-1, *y.shape[-2:])
         own = query.x is query.y and shard.group is None
         self._x = self._y if own else query.x.detach().reshape(-1, *query.x.shape[-2:])
-        masses = shard.join(query.masses().abs().sum(-1), -1).expand(y.shape[:-1])
-        self._masses = masses.reshape(len(self._y), -1)
-        self._weights = (
-            masses_of(query.targets).expand(query.x.shape[:-1]).reshape(len(self._y), -1)
-        )
+        self.masses = by_coordinate(shard.join(query.masses(), -2).detach())
+        self._masses = self.masses.abs().sum(0).view(len(self._y), -1)
+        self._weights = masses_of(query.targets).detach().reshape(len(self._y), -1)
         # A ratio is wanted as accurately where the field is small.
         self._leeway = 1e-6 if query.measure == "ratio" else 1.0
 
@@ -129,7 +130,7 @@ class _Prepared:
         return None if math.isnan(self._floor) else self._scheme(self._floor, False)
 
     @torch.no_grad()
-    def for_gradients(self, trainable: bool) -> Scheme | None:
+    def for_gradients(self, trainable: bool) -> Scheme:
         """A finer scheme. Derivatives weigh the near pairs more, and have values of their own."""
         return self._scheme(self._floor / 1024, trainable)
 
