@@ -7,6 +7,8 @@ from support import cloud, rounded_products
 import torchmv as mv
 from torchmv._methods import distances, lowrank, tiles
 from torchmv._methods.profile import RadialKernel
+from torchmv._methods.query import Query, operands
+from torchmv._methods.radial import RadialSums
 
 PROFILES = {
     "gaussian": lambda r: torch.exp(-(r**2) / 20),
@@ -271,3 +273,33 @@ def test_torch_func_transforms():
 
     for transform in torch.func.grad, torch.func.jacfwd:
         torch.testing.assert_close(*(torch.vmap(transform(f))(y) for f in (ours, theirs)))
+
+
+def test_a_gaussian_that_underflows_has_its_gradients():
+    y, width = awkward("close pairs", 70, 64), torch.tensor(1.0)
+    y[::7] += 0.1
+    leaves = y.requires_grad_(), width.requires_grad_()
+
+    def profile(r):
+        return (-((r / width) ** 2)).exp()
+
+    found, (exact, _) = mv.Radial(profile)(y, mv.Law(y)), reference(profile, False, y, y)
+    slopes = [torch.autograd.grad(field.sum(), leaves) for field in (found, exact)]
+    torch.testing.assert_close((found, slopes[0]), (exact.float(), slopes[1]))
+
+
+@pytest.mark.parametrize(("count", "method"), [(300, "products"), (3000, "low rank")])
+def test_a_step_on_another_device_never_waits(count, method, monkeypatch):
+    def wait(x):
+        raise AssertionError("The step waited for the device.")
+
+    x = torch.empty(2, count, 6, device="meta", requires_grad=True)
+    law = mv.Law(x, torch.empty(2, count, device="meta"))
+    query = Query(RadialKernel(gaussian, vector=True), *operands(x, law, None), tol=1e-3)
+    plan = {"method": method, "plan": 4 if method == "products" else {"rank": 32}}
+    # Any other way to read a meta tensor raises by itself.
+    for module in tiles, distances:
+        monkeypatch.setattr(module, "peak", wait)
+    field = RadialSums().apply(query, plan)
+    assert (field.shape, field.device, field.dtype) == (x.shape, x.device, x.dtype)
+    assert torch.autograd.grad(field.sum(), x)[0].shape == x.shape
