@@ -20,7 +20,7 @@ from timing import DEVICE, machine, round_off, row, seconds, table
 import torchmv as mv
 
 TOL, PROBES, ROUNDS = 1e-4, 500, 2
-PEERS = {3: ["fmm3dpy", "pytreegrav", "jaxfmm"], 2: ["fmm2dpy"]}
+PEERS = {3: ["fmm3dpy", "pytreegrav"], 2: ["fmm2dpy"]}
 
 
 def cloud(kind, count, dim):
@@ -79,7 +79,7 @@ def compare(dim, kind, arguments):
 
     report("Radial", plain, error)
     report("Radial, with its check", checked, error)
-    for peer in (peer for peer in PEERS[dim] if peer not in arguments.skip):
+    for peer in PEERS[dim] + ["jaxfmm"] * (dim == 3 and arguments.jaxfmm):
         if found := theirs(peer, x, forces, [sys.executable, *arguments.python]):
             time, error, setting = found
             ratios = f"{round_off(time / plain)}; {round_off(time / checked)} with the check"
@@ -96,7 +96,7 @@ def main():
     parser.add_argument("--count", type=int, default=100_000)
     parser.add_argument("--dims", type=int, nargs="+", default=[3, 2], choices=[2, 3])
     parser.add_argument("--python", action="append", default=[], help="has some of the peers")
-    parser.add_argument("--skip", nargs="+", default=[], help="peers to leave out")
+    parser.add_argument("--jaxfmm", action="store_true", help="add it; it compiles for minutes")
     arguments = parser.parse_args()
     print(machine())
     columns = "d", "cloud", "N", "code", "µs a particle", "relative RMS error", "time over Radial's"

@@ -25,9 +25,10 @@ def pytreegrav(peer, x, theta):
 
 
 def jaxfmm(peer, x, order):
+    importlib.import_module("jax").config.update("jax_enable_x64", True)
     kifmm = importlib.import_module(f"{peer.__name__}.kifmm")
-    tree = kifmm.setup(x.astype(np.float32), p=order)
-    field = kifmm.evaluate_setup(tree, np.ones(len(x), np.float32), field=True)
+    tree = kifmm.setup(x, p=order)
+    field = kifmm.evaluate_setup(tree, np.ones(len(x)), field=True)
     return 4 * np.pi * np.asarray(field)
 
 

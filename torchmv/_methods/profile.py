@@ -73,7 +73,8 @@ class RadialKernel:
         with WithoutUnderflow():
             f = self.of_distances(r.sqrt_())
         if peak(coincide := r.amin(-1) == 0):
-            f = f.index_put((coincide,), self.of_squares(r[coincide].square()))
+            rows = coincide.nonzero(as_tuple=True)
+            f = f.index_put(rows, f[rows].where(r[rows] != 0, f[rows].nan_to_num(0, 0, 0)))
         if not self.vector:
             return f[..., None], f.abs()
         return z.mul_(f.unsqueeze(-3)).movedim(-3, -1), f.abs().mul_(r)

@@ -121,7 +121,7 @@ class RadialSums(Method[RadialPlan]):
     def _cheaper(self, query: Query, plan: RadialPlan) -> RadialPlan:
         """This plan, unless the method that serves every profile costs less."""
         general, cost = _general(query), self.cost(query, plan)
-        if general["method"] == "tree" and cost <= _TREE.least_cost(query):
+        if general["method"] == "tree" and cost <= _TREE.low_cost(query):
             return plan
         return plan if cost <= self.cost(query, general) else general
 

@@ -84,7 +84,7 @@ class Layout:
     def work(self) -> Tensor:
         """How many values of the kernel `sums` takes."""
         rows, columns = self.targets.blocks.counts, self.sources.blocks.counts
-        return (rows[self.pairs.targets] * columns[self.pairs.sources]).sum()
+        return (rows.gather(0, self.pairs.targets) * columns.gather(0, self.pairs.sources)).sum()
 
     def span(self, rank: int) -> tuple[float, float]:
         """The least positive squared distance that `sums` meets, and a bound on the greatest."""

@@ -21,6 +21,8 @@ from torchmv._operators.dispatch import recorded, reverse_only
 _FEW = 1 << 20
 # Costs, in values of the kernel in torch: of a call, of a point, and of a native pair.
 _CALL, _POINT, _PAIR = 250_000, 40, 1 / 12
+# The native pairs a target that even a smooth profile takes, by dimension.
+_FEWEST = {1: 10, 2: 200, 3: 2000}
 # No plan is finer than `tol` by more than this.
 _FINEST = 1000
 
@@ -62,7 +64,7 @@ class Tree(Method[TreePlan]):
         return _plan(query.x.shape[-1], max(plan["tol"] * query.tol / (3 * error), finest))
 
     def cost(self, query: Query, plan: TreePlan) -> float:
-        least = self.least_cost(query) if _serves(query) else math.inf
+        least = _overhead(query) if _serves(query) else math.inf
         if least > math.prod(counts(query)):
             return least
         scheme = _prepared(query, plan).scheme
@@ -70,15 +72,19 @@ class Tree(Method[TreePlan]):
         channels = 1 if query.values is None else query.values.shape[-1]
         return least + _PAIR * (2 + channels) / 3 * worst(query, work) / query.x.shape[:-2].numel()
 
-    def least_cost(self, query: Query) -> float:
-        """A lower bound on the cost of any plan, for which no tree has to be built."""
-        return _CALL / query.x.shape[:-2].numel() + _POINT * sum(counts(query)) / 2
+    def low_cost(self, query: Query) -> float:
+        """A cost that plans seldom stay under, for which no tree has to be built."""
+        return _overhead(query) + _PAIR * _FEWEST[query.x.shape[-1]] * counts(query)[0]
 
     def remedy(self, query: Query) -> str:
         return (
             "The profile may jump, oscillate or lose digits. Use mv.Direct for exact sums, "
             "mv.RandomBatch for sampled ones, or float64, or raise tol."
         )
+
+
+def _overhead(query: Query) -> float:
+    return _CALL / query.x.shape[:-2].numel() + _POINT * sum(counts(query)) / 2
 
 
 def _serves(query: Query) -> bool:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple, TypedDict
 
 import torch
+from torch import Tensor
 
 from torchmv._methods.profile import RadialKernel
 from torchmv._methods.tree.clouds import Clouds
@@ -76,7 +77,16 @@ def scheme_of(
     if (pairs := pair_boxes(*trees, clouds.systems, reach, classes, order**d, most)) is None:
         return None
     layout = Layout.of(*trees, pairs, max(order, 1))
-    # Half octaves need fewer terms, but native code holds only 32 pieces of float32 at a time.
-    bits = int(order > 0 and d > 1 and like.dtype == torch.float32 and not trainable)
+    bits = _bits(like) if order and not trainable else 0
     span = layout.span(int(kernel.vector))
     return Scheme(layout, tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), bits, like))
+
+
+def _bits(points: Tensor) -> int:
+    """How often to halve the table's octaves.
+
+    Short pieces need fewer terms. But native code holds only two vectors of pieces at a time, and
+    the fewer the dimensions, the more octaves a pair of boxes spans.
+    """
+    narrow = (torch.backends.cpu.get_cpu_capability() != "AVX512") + (points.element_size() == 8)
+    return max(0, len(points) - 1 - narrow)
