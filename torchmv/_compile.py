@@ -88,15 +88,17 @@ def compiled(f: Callable[..., T], *kind: Hashable) -> Callable[..., T]:
     try:
         from torch._dynamo import config, exc
 
-        settings = config.patch(recompile_limit=GRAPHS, specialize_int=True)
+        settings = {"recompile_limit": GRAPHS, "specialize_int": True}
+        settings = {name: value for name, value in settings.items() if hasattr(config, name)}
         limit, failure = exc.FailOnRecompileLimitHit, exc.TorchDynamoException
-        graph = settings(torch.compile(copy, backend=_backend, fullgraph=True))
+        graph = torch.compile(copy, backend=_backend, fullgraph=True)
     except (ImportError, AttributeError, RuntimeError) as error:
         raise CompileError(f"the compiler of torch {torch.__version__} fails ({error})") from error
 
     def call(*args: object) -> T:
         try:
-            return graph(*args)
+            with config.patch(settings):
+                return graph(*args)
         except limit as error:
             raise TooManyGraphsError(
                 "torch.compile has reached its limit of graphs for this model. Hold a number that "

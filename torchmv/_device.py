@@ -109,6 +109,14 @@ def warm_heap() -> None:
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
+def after(x: Tensor, earlier: Tensor) -> Tensor:
+    """x, as a value that a graph cannot use before `earlier` exists.
+
+    A compiler would otherwise begin a later pass over x within an earlier one, and store the work.
+    """
+    return torch.where(earlier.flatten()[0].isnan(), x, x) if earlier.numel() else x
+
+
 def by_axis(x: Tensor) -> Tensor:
     """Points (..., n, d) as (..., d, n) with adjacent rows. Plain `contiguous` is far slower."""
     return x.mT if x.shape[-1] == 1 or x.stride(-2) == 1 else torch.stack(x.unbind(-1), -2)

@@ -21,6 +21,7 @@ from triton.runtime import interpreter
 # Each thread block costs a pass of Python, so blocks are as large as Inductor's masks allow.
 _LONGEST, _ENTRIES = 4096, 1 << 18
 _NUMPY_NAMES = {"pow": "power", "nearbyint": "rint", "acos": "arccos", "asin": "arcsin"}
+_NUMPY_NAMES |= {"add_rn": "add", "sub_rn": "subtract", "mul_rn": "multiply", "div_rn": "divide"}
 
 
 class Kernel(NamedTuple):
@@ -51,7 +52,7 @@ def _call(function, *arguments, **options):
 
 
 def _load(path):
-    """The kernel in a file, and the file's module."""
+    """The module in a file, in which each kernel is a `Kernel`."""
 
     def collect(size_hints, configs, triton_meta, heuristic_type, *_, inductor_meta, **__):
         return lambda function: Kernel(function, configs, triton_meta, inductor_meta)
@@ -63,16 +64,20 @@ def _load(path):
         mock.patch.object(triton_helpers, "set_driver_to_gpu"),
     ):
         specification.loader.exec_module(module)
-    return next(value for value in vars(module).values() if isinstance(value, Kernel)), module
+    return module
 
 
 def compile_for_sm_80(path):
-    """The bytes of a kernel's machine code. Call it in a process that has interpreted nothing."""
-    (function, configs, meta, _), _ = _load(path)
-    constants = meta["constants"] | configs[0].kwargs
-    source = triton.compiler.ASTSource(function, meta["signature"], constants, meta["configs"][0])
-    options = {"num_warps": configs[0].num_warps, "num_stages": configs[0].num_stages}
-    return len(triton.compile(source, GPUTarget("cuda", 80, 32), options).asm["cubin"])
+    """The bytes of each kernel's machine code. Call it in a process that interprets nothing."""
+    sizes, target = [], GPUTarget("cuda", 80, 32)
+    for kernel in vars(_load(path)).values():
+        if isinstance(kernel, Kernel):
+            config, meta = kernel.configs[0], kernel.triton_meta
+            arguments = meta["signature"], meta["constants"] | config.kwargs, meta["configs"][0]
+            source = triton.compiler.ASTSource(kernel.function, *arguments)
+            options = {"num_warps": config.num_warps, "num_stages": config.num_stages}
+            sizes.append(len(triton.compile(source, target, options).asm["cubin"]))
+    return sizes
 
 
 def _tensor(array, like):
@@ -86,7 +91,15 @@ class _Libdevice:
         if name == "rsqrt":
             return lambda x: 1 / self.sqrt(x)
         function = getattr(np, _NUMPY_NAMES.get(name, name))
-        return lambda *xs: _tensor(function(*[x.handle.data for x in xs]), xs[0])
+
+        def call(*arguments):
+            tensors = [x for x in arguments if isinstance(x, tl.tensor)]
+            result = function(
+                *[x.handle.data if isinstance(x, tl.tensor) else x for x in arguments]
+            )
+            return _tensor(result if any(x.shape for x in tensors) else result[0], tensors[0])
+
+        return call
 
 
 def _helpers():
@@ -105,29 +118,20 @@ def _with_strides(array, shape, strides, *_):
         array.data = torch.empty_strided(shape, strides, dtype=array.dtype).copy_(array)
 
 
-def program(source, folder):
-    """The function that runs a graph's source, and the files of its kernels in `folder`."""
-    paths = []
-
-    def define(name, text, **_):
-        paths.append(folder / f"kernel_{len(list(folder.glob('*.py')))}.py")
-        paths[-1].write_text(text)
-        kernel, module = _load(paths[-1])
-        module.libdevice, module.triton_helpers = _Libdevice(), _helpers()
-        return kernel
-
+def program(source, path):
+    """The function that runs a graph's source, which is written to `path`."""
     for pattern, replacement in {
-        r"async_compile = AsyncCompile\(\)": "",
-        r"async_compile\.wait\(globals\(\)\)": "",
+        r"(del )?async_compile( = AsyncCompile\(\)|\.wait\(globals\(\)\)|$)": "",
         r"from torch._C import _cuda_getCurrentRawStream as get_raw_stream": "",
-        r"empty_strided_cuda\(": "empty_strided_cpu(",
+        r"_empty_strided_cuda": "_empty_strided_cpu",
         r"torch\.cuda\._DeviceGuard\(0\)": "torch.no_grad()",
         r"torch\.cuda\.set_device\(0\)|get_raw_stream\(0\)": "None",
         r"device\(type='cuda', index=0\)": "device('cpu')",
         r"assert_alignment\(.*": "pass",
-        r"assert_size_stride\((?=buf)": "with_strides(",
     }.items():
-        source = re.sub(pattern, replacement, source)
-    names = {"async_compile": SimpleNamespace(triton=define), "with_strides": _with_strides}
-    exec(source, names)
-    return names["call"], paths
+        source = re.sub(pattern, replacement, source, flags=re.MULTILINE)
+    path.write_text(source)
+    module = _load(path)
+    module.libdevice, module.triton_helpers = _Libdevice(), _helpers()
+    module.assert_tensor_metadata = _with_strides
+    return module.call

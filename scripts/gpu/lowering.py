@@ -101,6 +101,8 @@ def _move_to_gpu(graph):
         elif node.target is torch.ops.aten.lift_fresh_copy.default:
             node.replace_all_uses_with(node.args[0])
             graph.graph.erase_node(node)
+    for name, _ in list(graph.named_buffers(remove_duplicate=False)):
+        delattr(graph, name)
     graph.recompile()
     return constants
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmv._device import constant
+from torchmv._device import after, constant
 from torchmv._operators.families import Family
 
 # The longest recurrence, and the most channels of a series, that a graph unrolls. The time to
@@ -44,7 +44,7 @@ def fused_sums(
 
 def fused_series(family: Family, size: int, x: Tensor, frame: Tensor, c: Tensor) -> Tensor:
     """Σ_k c_k φ_k(u_i), as (*batch, n, C)."""
-    lanes = size ** (x.shape[-1] - 1)
+    lanes, frame = size ** (x.shape[-1] - 1), after(frame, c)
     first, *rest = (u[..., None].expand(*u.shape, lanes) for u in _coordinates(x, frame))
     factor = _of_lanes(family, size, rest, torch.arange(lanes, device=x.device))
     terms, channels = list(family.terms(first, size)), []

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis, by_rows, constant, pieces, summed, tile
+from torchmv._device import after, by_axis, by_rows, constant, pieces, summed, tile
 from torchmv._operators.build import library
 from torchmv._operators.dispatch import eligible, opaque, recorded
 
@@ -213,6 +213,7 @@ def fused_spread(grid: Grid, x: Tensor, masses: Tensor) -> Tensor:
 def fused_gather(grid: Grid, x: Tensor, values: Tensor, along: int = -1) -> Tensor:
     """`define_gather` as one kernel of a graph."""
     dim, channels = x.shape[-1], values.shape[-x.shape[-1] - 1]
+    grid = grid._replace(origin=after(grid.origin, values))
     index, weights = _fused_stencils(grid, x, channels, along)
     flat = values.expand(*x.shape[:-2], channels, *grid.nodes).flatten()
     near = flat[_grid_numbers(x, channels) * math.prod(grid.nodes) + index]
