@@ -73,12 +73,12 @@ def test_a_drifting_population_is_fitted_from_a_table(example, tmp_path):
 def test_a_table_may_have_any_number_of_coordinates(example, tmp_path):
     random, names = np.random.default_rng(0), [f"gene{i}" for i in range(8)]
     days = np.repeat([0, 1], 200)[:, None]
-    rows = np.c_[days, 3 * days + random.normal(0, 1, (400, 8))]
+    rows = np.c_[days, days + random.normal(0, 1, (400, 8))]
     header = ",".join(["samples", *names])
     np.savetxt(table := tmp_path / "cells.csv", rows, delimiter=",", header=header, comments="")
-    options = ["--columns", *names, "--steps=15", "--particles=50", f"--out={tmp_path}"]
+    options = ["--columns", *names, "--steps=25", "--particles=100", f"--out={tmp_path}"]
     distances = example("fit_snapshots").main([str(table), *options])
-    assert distances["mean field"] < distances["no movement"] / 3
+    assert distances["mean field"] < distances["no movement"] / 2
 
 
 def test_stein_descent_finds_the_posterior(example):

@@ -1,7 +1,8 @@
 """Sample a Bayesian regression's posterior by Stein variational gradient descent.
 
-The particles follow dX = E[k(X, Y) ∇log p(Y) + ∇_Y k(X, Y)] dt. This posterior is normal, so its
-mean and covariance are known.
+The particles follow dX = E[k(X, Y) ∇log p(Y) + ∇_Y k(X, Y)] / E[k(X, Y)] dt. The divisor leaves
+the fixed points alone, and keeps the particles in the tails from lagging behind. This posterior is
+normal, so its mean and covariance are known.
 """
 
 import argparse
@@ -10,7 +11,7 @@ import torch
 
 import torchmv as mv
 
-PRIOR_VARIANCE, STEP = 4.0, 1.0
+PRIOR_VARIANCE, STEP = 4.0, 0.6
 
 
 class Stein(mv.SDE):
@@ -24,10 +25,10 @@ class Stein(mv.SDE):
         # h² is the mean squared distance between two particles.
         z = x - law.mean()
         h = (2 * law.mean(lambda _: z.square().sum(-1, keepdim=True))).sqrt()
-        # ∇_y k = 2 (x − y) k / h², so one sum over the law gives both terms.
+        # ∇_y k = 2 (x − y) k / h², so one sum over the law gives all the terms.
         values = torch.cat([self.score(x) - 2 * z / h**2, torch.ones_like(x[..., :1])], -1)
         sums = self.smooth(x / h, law.map(lambda y: y / h), values)
-        return sums[..., :-1] + 2 * z / h**2 * sums[..., -1:]
+        return sums[..., :-1] / sums[..., -1:] + 2 * z / h**2
 
     def diffusion(self, t, x, law):
         return 0.0
@@ -37,7 +38,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", type=int, default=100_000)
     parser.add_argument("--dim", type=int, default=20)
-    parser.add_argument("--steps", type=int, default=120)
+    parser.add_argument("--steps", type=int, default=80)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     torch.manual_seed(options.seed)
