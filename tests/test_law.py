@@ -85,3 +85,23 @@ def test_bad_masks_and_log_weights_are_refused():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             use()
+
+
+@pytest.mark.parametrize(
+    ("scale", "dtype"),
+    [(5e37, torch.float32), (1e-37, torch.float32), (1e60, torch.float64), (1e-60, torch.float64)],
+)
+def test_weights_may_have_any_scale(scale, dtype):
+    weights = torch.tensor([0.0, 1.0, 3.0, 4.0], dtype=dtype)
+    law = mv.Law(torch.zeros(4, 1), scale * weights)
+    torch.testing.assert_close(law.weights, weights.float() / 8)
+
+
+def test_once_does_not_pass_off_a_result_that_lacks_its_gradient():
+    x, attention = cloud(5, 2).requires_grad_(), mv.Attention()
+    law = mv.Law(x)
+    with torch.no_grad():
+        law.once(attention, x)
+    field = law.once(attention, x)
+    assert field.requires_grad
+    assert law.once(attention, x) is field

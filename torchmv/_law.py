@@ -38,8 +38,8 @@ class Law:
     _padded: bool
     # For a law from `where` or `reweight`: the weights at first, and whether they had padding.
     _original: tuple[Tensor | None, bool] | None = None
-    # What `once` has computed: the function, its points and its result.
-    _results: tuple[tuple[object, Tensor, object], ...] = ()
+    # What `once` has computed: the function, its points, whether gradients were on, and the result.
+    _results: tuple[tuple[object, Tensor, bool, object], ...] = ()
 
     def __init__(
         self, particles: Tensor, weights: Tensor | None = None, *, group: Any = None
@@ -77,9 +77,7 @@ class Law:
                 f"law.map needs a function to (*batch, N, e), but this one maps "
                 f"{tuple(self.particles.shape)} to {tuple(image.shape)}. Flatten the last axes."
             )
-        law = moved(self, image, self._padded)
-        law._original = self._original
-        return law
+        return unchecked_law(image, self.weights, self._shard, self._padded, self._original)
 
     def where(self, mask: Tensor) -> "Law":
         """The law given an event, such as that a particle belongs to one population.
@@ -151,11 +149,12 @@ class Law:
             f: An interaction, or a method of your model. A lambda is a new function each time.
             x: The points.
         """
-        for known, points, result in self._results:
-            if points is x and (known is f or known == f):
+        gradients = torch.is_grad_enabled()
+        for known, points, recorded, result in self._results:
+            if points is x and (known is f or known == f) and (recorded or not gradients):
                 return cast(T, result)
         result = f(x, self)
-        self._results = (*self._results, (f, x, result))
+        self._results = (*self._results, (f, x, gradients, result))
         return result
 
     def _for_each(self, name: str, array: Tensor) -> Tensor:
@@ -174,9 +173,9 @@ class Law:
 
     def _with_weights(self, weights: Tensor) -> "Law":
         mass = self._shard.sum(weights.sum(-1, keepdim=True))
-        law = unchecked_law(self.particles, weights / (mass + (mass == 0)), self._shard, True)
-        law._original = self._original or (self.weights, self._padded)
-        return law
+        weights = weights / (mass + (mass == 0))
+        original = self._original or (self.weights, self._padded)
+        return unchecked_law(self.particles, weights, self._shard, True, original)
 
     def _apply(self, f: Callable[[Tensor], Tensor] | None) -> Tensor:
         y = filled(self).particles
@@ -190,7 +189,10 @@ class Law:
         return values
 
     def _weigh(self, weights: Tensor) -> None:
-        weights = real("weights", self._for_each("weights", weights)).to(self.particles)
+        weights = real("weights", self._for_each("weights", weights))
+        weights = weights.to(torch.promote_types(weights.dtype, self.particles.dtype))
+        if self._shard.group is not None:
+            weights = weights.to(self.particles.device)
         valid = (weights >= 0) & weights.isfinite()
         self._padded = True
         if _on_host():
@@ -208,6 +210,10 @@ class Law:
                 )
         # Where no check may wait for the device, a bad weight shows as NaN.
         weights = torch.where(valid, weights * (weights > 0), torch.nan)
+        # A power of 2 changes no digit. This one keeps the cast and the sum within range.
+        largest = self._shard.max(weights.detach().amax(-1, keepdim=True))
+        root = (largest.log2() / 2).trunc().exp2()
+        weights = (weights / root / root).to(self.particles)
         self.weights = weights / self._shard.sum(weights.sum(-1, keepdim=True))
 
 
@@ -220,11 +226,16 @@ def _on_host() -> bool:
 
 
 def unchecked_law(
-    particles: Tensor, weights: Tensor | None, shard: Shard, padded: bool = False
+    particles: Tensor,
+    weights: Tensor | None,
+    shard: Shard,
+    padded: bool = False,
+    original: tuple[Tensor | None, bool] | None = None,
 ) -> Law:
     """A law from parts that need no checks, whose weights are taken as they are."""
     law = object.__new__(Law)
     law.particles, law.weights, law._shard, law._padded = particles, weights, shard, padded
+    law._original = original
     return law
 
 
