@@ -70,3 +70,11 @@ def test_the_covariance_of_a_derived_law_and_its_gradient():
     results = law.covariance()[0], offsets.T @ (weights * offsets)
     torch.testing.assert_close(*results)
     torch.testing.assert_close(*(torch.autograd.grad(c.sin().sum(), real) for c in results))
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_no_mass_gives_no_field_when_the_weights_have_a_gradient(name):
+    x, logs = cloud(50, 1), torch.full((50,), -torch.inf, requires_grad=True)
+    field = OTHERS[name]()(x, mv.Law(x).reweight(logs))
+    assert not field.any()
+    assert not torch.autograd.grad(field.sum(), logs)[0].any()

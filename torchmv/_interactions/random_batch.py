@@ -77,6 +77,7 @@ class RandomBatch(Interaction):
             if weights is not None and weights.requires_grad:
                 # A factor of 1, whose gradient is that of the probability of the draw.
                 own = widen(_rows(weights[..., None], chosen)[..., 0], axes, rank)
+                own = torch.where(own > 0, own, 1)  # A system with no mass draws weights of 0.
                 k = k * (own / own.detach())
             return k.sum(axes - 1) / self.size
 
