@@ -303,3 +303,11 @@ def test_a_step_on_another_device_never_waits(count, method, monkeypatch):
     field = RadialSums().apply(query, plan)
     assert (field.shape, field.device, field.dtype) == (x.shape, x.device, x.dtype)
     assert torch.autograd.grad(field.sum(), x)[0].shape == x.shape
+
+
+def test_a_profile_that_starts_at_zero_has_its_gradient_in_many_dimensions():
+    x, size = cloud(6000, 6).float(), torch.zeros((), requires_grad=True)
+    field = mv.Radial(lambda r: size * torch.exp(-(r**2) / 32), tol=3e-3)(x, mv.Law(x))
+    (slope,) = torch.autograd.grad(field[:50].mean(), size)
+    expected = torch.exp(-(torch.cdist(x[:50], x) ** 2) / 32).mean()
+    torch.testing.assert_close(slope, expected, rtol=3e-3, atol=0)

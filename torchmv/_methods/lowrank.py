@@ -86,6 +86,8 @@ class LowRank(Method[RankPlan]):
         """Whether the cloud is large enough, and the kernel free of a high peak at short range.
 
         Such a peak puts the error on the few points that have a close partner, which probes miss.
+        A kernel that is 0 everywhere does not suit either: its values give no basis for the
+        derivatives by its parameters.
         """
         if self._largest(query) < (128 if query.tol < 3e-3 else _RANKS[0]):
             return False
@@ -94,7 +96,7 @@ class LowRank(Method[RankPlan]):
         typical = kernel.size(r).mean(-1).median(-1).values
         scales = 2 ** torch.linspace(-30, 0, 61, dtype=r.dtype, device=r.device)
         highest = kernel.size(r.flatten(1).median(-1, True).values * scales).amax(-1)
-        return not worst(query, ~(highest <= max(100, query.tol * counts(query)[1]) * typical))
+        return not worst(query, ~(highest < max(100, query.tol * counts(query)[1]) * typical))
 
     def _largest(self, query: Query) -> int:
         """The highest rank that is worth trying, or 0."""
