@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from torchmv._compile import refuse_export
 from torchmv._methods.budget import Budget
 from torchmv._methods.method import Formula, Method
+from torchmv._methods.pairs import checked
 from torchmv._methods.probes import Finding, Survey
 from torchmv._methods.query import Query, counts
 from torchmv._methods.relative import goal_of
-from torchmv._methods.validation import require_finite
+from torchmv._methods.validation import require_finite, storable
 
 # So many pairs are summed, rather than miss the tolerance, even if a plan would cost less.
 _AFFORDABLE = 1 << 24
@@ -82,7 +83,10 @@ def field(call: Call, choice: Choice | None) -> tuple[Tensor, Choice | None]:
     if choice is None:
         choice = {"plan": _settled(call, _budget(call)), "held": False}
     plan = choice["plan"]
-    return method.all_pairs(query) if plan is None else method.apply(query, plan), choice
+    if plan is None:
+        return method.all_pairs(query), choice
+    name, result, x = f"{type(method).__name__}.apply", method.apply(query, plan), query.x
+    return checked(name, result, x.shape[:-1], x, "one value a point"), choice
 
 
 def verified_field(call: Call) -> tuple[Tensor, Verdict]:
@@ -250,7 +254,7 @@ def _settled(call: Call, budget: Budget, plan: Any = None) -> Any:
             f"the plan of {call.name}, which follows the cloud and is checked on the host",
             "Export with mv.Direct or a fixed basis, or use torch.compile.",
         )
-        if budget.is_spent() or not budget.pays_for(method, plan := method.plan(query)):
+        if budget.is_spent() or not budget.pays_for(method, plan := storable(method.plan(query))):
             return None
     goal, rounding = goal_of(query), 64 * torch.finfo(query.x.dtype).eps
     before, error_before = plan, math.inf
@@ -271,7 +275,7 @@ def _settled(call: Call, budget: Budget, plan: Any = None) -> Any:
 
 def _finer(method: Method[Any], query: Query, plan: Any, error: float, budget: Budget) -> Any:
     """What to try after a miss: a finer plan, None for all pairs, or `plan` if nothing helps."""
-    finer = method.refine(query, plan, error)
+    finer = storable(method.refine(query, plan, error))
     if finer is None:
         return None if math.prod(counts(query)) <= _AFFORDABLE else plan
     return finer if budget.pays_for(method, finer) else None

@@ -1,14 +1,28 @@
-"""Faults of a user's kernel that would otherwise pass in silence. These wait for the device."""
+"""Faults of a user's kernel or method that might pass in silence. These wait for the device."""
 
+import json
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
+from torchmv._methods.method import Plan
 from torchmv._methods.pairs import evaluate, flat
 from torchmv._methods.profile import RadialKernel
 from torchmv._methods.query import Query, worst
 from torchmv._side_effects import without_trace
+
+
+def storable(plan: Plan) -> Plan:
+    """Return a method's plan, which a checkpoint must be able to store."""
+    try:
+        json.dumps(plan)
+    except TypeError:
+        raise TypeError(
+            f"A plan must be a number, a string, or a list or dict of those; got {plan!r}. "
+            "Convert tensors and arrays with .tolist()."
+        ) from None
+    return plan
 
 
 def require_finite(name: str, query: Query, field: Tensor, on_particles: bool) -> None:
