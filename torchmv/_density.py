@@ -94,6 +94,11 @@ def density(particles: Tensor | Law, basis: Basis | None = None) -> Density:
         particles: A cloud (*batch, N, d), or a `Law`.
         basis: By default, Hermite functions on the cloud's mean and deviation. If it has no
             order, each system gets the one with the least estimated L² risk.
+
+    Examples:
+        >>> x = torch.special.ndtri(torch.linspace(0.0005, 0.9995, 1000))[:, None]  # Normal.
+        >>> mv.density(x)(torch.tensor([[0.0]]))  # About 1/√(2π).
+        tensor([0.39...])
     """
     law = filled(particles if isinstance(particles, Law) else Law(particles))
     dim = law.particles.shape[-1]

@@ -29,6 +29,11 @@ class Law:
     Attributes:
         particles: This rank's particles.
         weights: Their weights, which sum to 1 over each system, or None if all are equal.
+
+    Examples:
+        >>> law = mv.Law(torch.tensor([[0.0], [4.0]]), weights=torch.tensor([3.0, 1.0]))
+        >>> law.mean(), law.mean(torch.square)
+        (tensor([[1.]]), tensor([[4.]]))
     """
 
     particles: Tensor
@@ -148,6 +153,12 @@ class Law:
         Args:
             f: An interaction, or a method of your model. A lambda is a new function each time.
             x: The points.
+
+        Examples:
+            >>> x, rank = torch.randn(10, 1), mv.Rank()
+            >>> law = mv.Law(x)
+            >>> law.once(rank, x) is law.once(rank, x)
+            True
         """
         gradients = torch.is_grad_enabled()
         for known, points, recorded, result in self._results:

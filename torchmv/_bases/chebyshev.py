@@ -13,6 +13,10 @@ class Chebyshev(Basis):
 
     They are orthonormal under the weight 1 / √(1 − u²), where u runs from −1 at `low` to 1 at
     `high`. The ends are numbers, or have one entry for each axis.
+
+    Examples:
+        >>> mv.Chebyshev(2, low=0.0, high=2.0)(torch.tensor([[2.0]]))  # 1/√π, then √(2/π).
+        tensor([[0.5642, 0.7979, 0.7979]])
     """
 
     low: PerAxis = -1.0

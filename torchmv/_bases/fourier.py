@@ -14,6 +14,10 @@ class Fourier(Basis):
 
     They are orthonormal over one period under weight 1. `period` is a number, or has one entry
     for each axis.
+
+    Examples:
+        >>> mv.Fourier(1, period=2.0)(torch.tensor([[0.25]]))  # 1/√2, cos(π/4) and sin(π/4).
+        tensor([[0.7071, 0.7071, 0.7071]])
     """
 
     period: PerAxis = 2 * math.pi

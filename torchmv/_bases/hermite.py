@@ -13,6 +13,10 @@ class Hermite(Basis):
 
     They reach about √(2 order + 1) scales from the centre. `centre` and `scale` are numbers, or
     have one entry for each axis.
+
+    Examples:
+        >>> mv.Hermite(2)(torch.tensor([[1.0]]))
+        tensor([[0.4556, 0.6443, 0.3221]])
     """
 
     centre: PerAxis = 0.0

@@ -38,6 +38,19 @@ class Approximation(Measured):
         method: An instance of a subclass of `Method`.
         tol: The bound on the field's RMS error, relative to the kernel's RMS over pairs.
         check: False turns off the comparison with direct summation, and its warning.
+
+    Examples:
+        A method that puts all the mass at the mean, which is exact for a kernel linear in y:
+
+        >>> class AtMean(mv.Method):
+        ...     def plan(self, query):
+        ...         return 1
+        ...
+        ...     def apply(self, query, plan):
+        ...         return query.sums(query.x, query.law.mean(), query.masses().sum(-2, True))
+        >>> x = torch.linspace(0, 1, 2000)[:, None]
+        >>> mv.Approximation(lambda x, y: y - x, AtMean())(x, mv.Law(x))[0]
+        tensor([0.5000])
     """
 
     def __init__(

@@ -25,6 +25,12 @@ class Convolution(Measured):
         period: A number, or one for each axis, with inf for an open axis. Along a periodic axis,
             Q gets the difference to the nearest image.
         check: False turns off the comparison with exact sums, and its warning.
+
+    Examples:
+        >>> x = torch.linspace(-1, 1, 10_001)[:, None]
+        >>> nearness = mv.Convolution(lambda z: torch.exp(-z.abs()))
+        >>> nearness(x, mv.Law(x))[5000]  # About 1 − 1/e, at x = 0.
+        tensor([0.632...])
     """
 
     def __init__(

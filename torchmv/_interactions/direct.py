@@ -13,6 +13,11 @@ class Direct(Interaction):
 
     Args:
         kernel: From two views (*batch, n, m, d) to (*batch, n, m, *out).
+
+    Examples:
+        >>> x = torch.tensor([[0.0], [1.0], [5.0]])
+        >>> mv.Direct(lambda x, y: y - x)(x, mv.Law(x))[:, 0]
+        tensor([ 2.,  1., -3.])
     """
 
     def __init__(self, kernel: Kernel) -> None:

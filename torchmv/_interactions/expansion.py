@@ -25,6 +25,16 @@ class Expansion(Measured):
         kernel: k itself. Without it there are no exact sums, so the error is not checked.
         tol: The error above which to warn.
         check: False turns the check off, for a low order chosen on purpose.
+
+    Examples:
+        The kernel cos(x − y) is cos x cos y + sin x sin y, and the basis is 1/√(2π), cos y/√π and
+        sin y/√π.
+
+        >>> def alpha(x):
+        ...     return torch.pi**0.5 * torch.cat([0 * x, x.cos(), x.sin()], -1)
+        >>> x = torch.tensor([[0.0], [torch.pi / 3]])
+        >>> mv.Expansion(alpha, mv.Fourier(1))(x, mv.Law(x))
+        tensor([0.7500, 0.7500])
     """
 
     def __init__(

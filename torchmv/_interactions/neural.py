@@ -18,6 +18,11 @@ class NeuralKernel(nn.Module):
         dim: The dimension of the points.
         hidden: The width of each hidden layer.
         invariant: Whether it sees only y − x. Otherwise it sees x as well.
+
+    Examples:
+        >>> force, x = mv.Direct(mv.NeuralKernel(2)), torch.randn(100, 2)
+        >>> force(x, mv.Law(x)).shape
+        torch.Size([100, 2])
     """
 
     def __init__(

@@ -37,6 +37,12 @@ class Projected(Measured):
         basis: A fixed basis, or None.
         tol: The bound on the field's RMS error, relative to the kernel's RMS over pairs.
         check: False turns off the comparison with exact sums, and its warning.
+
+    Examples:
+        >>> x = torch.linspace(-1, 1, 10_001)[:, None]
+        >>> attraction = mv.Projected(lambda x, y: torch.tanh(y - x))
+        >>> attraction(x, mv.Law(x))[0]  # About log(cosh 2) / 2.
+        tensor([0.662...])
     """
 
     def __init__(

@@ -35,6 +35,11 @@ class RandomBatch(Interaction):
         kernel: From two views (*batch, n, m, d) to (*batch, n, m, *out).
         size: Partners for each point.
         check: False turns off the measurement of its error in a solve.
+
+    Examples:
+        >>> x = torch.randn(1000, 50)
+        >>> mv.RandomBatch(lambda x, y: torch.tanh(y - x), 8)(x, mv.Law(x)).shape
+        torch.Size([1000, 50])
     """
 
     def __init__(self, kernel: Kernel, size: int, *, check: bool = True) -> None:

@@ -18,6 +18,11 @@ class Rank(Interaction):
 
     Args:
         tie: How much a tie counts, from 0 to 1.
+
+    Examples:
+        >>> x = torch.tensor([[3.0], [1.0], [2.0], [2.0]])
+        >>> mv.Rank()(x, mv.Law(x))[:, 0]
+        tensor([1.0000, 0.2500, 0.7500, 0.7500])
     """
 
     def __init__(self, tie: float = 1.0) -> None:

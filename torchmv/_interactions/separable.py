@@ -17,6 +17,13 @@ class Separable(Interaction):
     Args:
         left: From points (*batch, n, d) to (*batch, n, *out, R).
         right: The same for the law's particles. The two results broadcast after the points' axis.
+
+    Examples:
+        >>> def waves(x):
+        ...     return torch.cat([x.cos(), x.sin()], -1)
+        >>> x = torch.tensor([[0.0], [torch.pi / 3]])
+        >>> mv.Separable(waves, waves)(x, mv.Law(x))  # E[cos(x − Y)]
+        tensor([0.7500, 0.7500])
     """
 
     def __init__(self, left: Callable[[Tensor], Tensor], right: Callable[[Tensor], Tensor]) -> None:

@@ -19,6 +19,25 @@ class Method(ABC, Generic[Plan]):
     serves for many steps while the cloud moves. Only `apply` runs in every step, so it alone must
     not wait for the device. A method keeps no state: the controller holds the plan, compares the
     field with direct summation, and asks for a finer plan when the error exceeds `query.tol`.
+
+    Examples:
+        For one cloud on a line, this rounds the particles to a grid, whose spacing is the plan:
+
+        >>> class Rounded(mv.Method):
+        ...     def plan(self, query):
+        ...         return 0.1
+        ...
+        ...     def apply(self, query, spacing):
+        ...         cells, index = (query.y[:, 0] / spacing).round().unique(return_inverse=True)
+        ...         masses = torch.zeros(len(cells), 1).index_add(0, index, query.masses())
+        ...         return query.sums(query.x, spacing * cells[:, None], masses)
+        ...
+        ...     def refine(self, query, spacing, error):
+        ...         return spacing / 2
+        >>> x = torch.linspace(-1, 1, 5000)[:, None]
+        >>> field = mv.Approximation(lambda x, y: torch.tanh(y - x), Rounded())
+        >>> field.error(x, mv.Law(x)) < field.tol
+        True
     """
 
     @abstractmethod
