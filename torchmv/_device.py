@@ -1,7 +1,7 @@
 """What passes between the host and the device, and how work is cut up for each."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -27,7 +27,7 @@ def peak(x: Tensor) -> float:
     return float(x.max() if x.ndim else x)
 
 
-def constant(values: Any, like: Tensor) -> Tensor:
+def constant(values: Hashable, like: Tensor) -> Tensor:
     """Numbers in (nested) tuples as a tensor like `like`, sent to the device only once."""
     if torch.compiler.is_compiling() or type(like) is not Tensor:
         return torch.tensor(values, dtype=like.dtype, device=like.device)
@@ -35,7 +35,7 @@ def constant(values: Any, like: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=256)
-def _kept(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _kept(values: Hashable, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.func.debug_unwrap(torch.tensor(values, dtype=dtype, device=device))
 
@@ -122,7 +122,7 @@ def by_axis(x: Tensor) -> Tensor:
     return x.mT if x.shape[-1] == 1 or x.stride(-2) == 1 else torch.stack(x.unbind(-1), -2)
 
 
-def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Turn autocast off, whose rounding is far above any tolerance."""
     kind = "cpu" if like.is_cpu else like.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
@@ -149,6 +149,11 @@ def running_sums(x: Tensor) -> Tensor:
     inner = torch.nn.functional.pad(x, (0, -count % block)).unflatten(-1, (-1, block)).cumsum(-1)
     before = torch.nn.functional.pad(running_sums(inner[..., :-1, -1]), (1, 0))
     return (inner + before[..., None]).flatten(-2)[..., :count].contiguous()
+
+
+def quantile_rows(running: Tensor, levels: Tensor) -> Tensor:
+    """The rows at which running sums (..., n) first reach these fractions of their total."""
+    return torch.searchsorted(running, levels * running[..., -1:]).clamp(max=running.shape[-1] - 1)
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:

@@ -140,7 +140,8 @@ class Interaction(nn.Module, ABC):
             everyone = population_of(law)
             if x is not law.particles or not is_padded(everyone) or everyone.weights is None:
                 return field
-            # Padding gets its own field, apart, unless it lies so far out that it must be junk.
+            # Particles of weight 0 were moved onto a real one. A second call gives the field where
+            # they lie, unless that is so far from the cloud that they must hold junk.
             low, high = bounds_of(everyone)
             near = ((x - query.x).abs() <= 4 * (high - low)).all(-1, keepdim=True)
             others = self._query(*operands(torch.where(near, x, query.x), law, values), measure)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmv._arguments import flag, function, whole
 from torchmv._compile import refuse_export
-from torchmv._device import by_rows
+from torchmv._device import by_rows, quantile_rows
 from torchmv._interactions.approximation import EXAMPLE
 from torchmv._interactions.interaction import Interaction, fits_a_graph, refuse_ranks
 from torchmv._methods.method import Formula
@@ -105,8 +105,7 @@ class RandomBatch(Interaction):
         word = threefry(key, index[:, None], slots.view(*batch, 1, self.size))[0]
         if running is None:
             return ((word & 0x7FFFFFFF).long() * sources) >> 31
-        levels = uniform(word.flatten(-2), points.dtype) * running[..., -1:]
-        return torch.searchsorted(running, levels).clamp(max=sources - 1).view_as(word)
+        return quantile_rows(running, uniform(word.flatten(-2), points.dtype)).view_as(word)
 
 
 def _rows(array: Tensor, chosen: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchmv._methods.query import Query, counts, worst
 
 class AveragingPlan(TypedDict):
     # The plan of the method itself.
-    plan: Any
+    plan: object
     # The points of each system and rank that get exact sums.
     exact: int
 

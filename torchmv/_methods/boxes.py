@@ -21,6 +21,7 @@ from torchmv._methods.relative import goal_of
 Box = tuple[Tensor, Tensor]
 # A system has at least this many particles for each outlier at one end of an axis.
 CROWD = 16
+# The numbers of outliers that a plan may have, and its largest `narrowing`.
 _OUTLIERS, _NARROWEST = (2, 8, 32, 128), 15
 # Extreme values are sought among the maxima of blocks of this many particles.
 _BLOCK = 256
@@ -94,7 +95,7 @@ class Fit(ABC):
 
     @abstractmethod
     def estimate(self, query: Query) -> float:
-        """An estimate of the relative error that order, padding and ranks cannot change."""
+        """The estimated error, which is the same for any order, padding or sharding of a cloud."""
 
     @abstractmethod
     def _place(self, query: Query, target: Box, source: Box) -> None:
@@ -288,6 +289,7 @@ def _outside(x: Tensor, box: Box) -> Tensor:
 
 
 def _top(array: Tensor, count: int, filler: float) -> tuple[Tensor, Tensor]:
+    """`topk` along the last axis, which is padded with `filler` if it is too short."""
     if array.shape[-1] < count:
         array = torch.nn.functional.pad(array, (0, count - array.shape[-1]), value=filler)
     blocks = array.shape[-1] // _BLOCK

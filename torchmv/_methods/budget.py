@@ -1,11 +1,10 @@
 """The limit on the controller's work, which keeps any call within twice the cost of all pairs."""
 
 import math
-from typing import Any
 
 from torch import nn
 
-from torchmv._methods.method import Method
+from torchmv._methods.method import Method, Plan
 from torchmv._methods.query import Query, counts
 
 # A search that fails has cost at most this share of the exact sums that follow it.
@@ -17,7 +16,7 @@ HORIZON = 10
 
 
 def price_of(kernel: object) -> float:
-    """How many times dearer a kernel is than a plain one, judged by a module's parameters."""
+    """How many times more a kernel costs than a plain one, judged by a module's parameters."""
     parameters = kernel.parameters() if isinstance(kernel, nn.Module) else []
     return 1 + sum(parameter.numel() for parameter in parameters) / 64
 
@@ -30,7 +29,7 @@ class Budget:
     Args:
         query: The field that is asked for.
         steps: The steps that the plan will serve; 1 outside a solve.
-        module: The interaction, whose parameters tell how dear its kernel is.
+        module: The interaction, whose parameters tell how costly its kernel is.
 
     Attributes:
         left: What has not been spent yet.
@@ -46,7 +45,7 @@ class Budget:
         """Whether not even the cheapest plan could be tried."""
         return self.left < self._overhead
 
-    def pays_for(self, method: Method[Any], plan: Any) -> bool:
+    def pays_for(self, method: Method[Plan], plan: Plan) -> bool:
         """Whether the plan beats all pairs, and its trial can be paid for. If so, it is paid."""
         cost = method.cost(self._query, plan)
         trial = 1.5 * cost + self._overhead  # The field and an estimate of its error.

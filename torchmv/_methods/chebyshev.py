@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmv._bases import splines
 from torchmv._bases.products import moments
-from torchmv._device import constant, tabulated
+from torchmv._device import constant, quantile_rows, tabulated
 from torchmv._law import Law, shard_of
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width, product
 from torchmv._methods.budget import price_of
@@ -202,9 +202,8 @@ class _Fit(Fit):
             where = self._target.masses(self._target.moments(inner, None, finer), finer, finer)
         x, shares = self._target.nodes(finer), where[..., 0].abs()
         if x.shape[-2] > _POINTS:  # Some of them stand for all, at even quantiles of the masses.
-            running, levels = shares.cumsum(-1), tabulated(_levels, _POINTS, like=x)
-            rows = torch.searchsorted(running, levels * running[..., -1:])
-            x = x.take_along_dim(rows.clamp(max=running.shape[-1] - 1)[..., None], -2)
+            levels = tabulated(_levels, _POINTS, like=x)
+            x = x.take_along_dim(quantile_rows(shares.cumsum(-1), levels)[..., None], -2)
             shares = torch.ones_like(levels)
 
         same = flat(query.sums(x, self._nodes(target=False), self._masses), axes)

@@ -12,17 +12,17 @@ from torch import Tensor, nn
 
 from torchmv._compile import refuse_export
 from torchmv._methods.budget import Budget
-from torchmv._methods.method import Formula, Method
+from torchmv._methods.method import Formula, Method, Plan
 from torchmv._methods.pairs import checked
 from torchmv._methods.probes import Finding, Survey
 from torchmv._methods.query import Query, counts
 from torchmv._methods.relative import goal_of
 from torchmv._methods.validation import require_finite, storable
 
-# So many pairs are summed, rather than miss the tolerance, even if a plan would cost less.
+# If no plan meets the tolerance, up to this many pairs are summed exactly instead.
 _AFFORDABLE = 1 << 24
-# From so many values of the kernel on, all pairs and a plan get a notice of cheaper choices.
-_MANY_PAIRS, _DEAR = 1 << 26, 1 << 22
+# The costs, in values of the kernel, from which all pairs or a plan get a notice of cheaper ways.
+_MANY_PAIRS, _COSTLY = 1 << 26, 1 << 22
 # The most times that one decision refines a plan.
 _ROUNDS = 40
 
@@ -184,7 +184,7 @@ def complaint(call: Call, finding: Finding | None, when: str = "") -> str | None
 
 @torch.no_grad()
 def cost_notice(call: Call, choice: Choice | None) -> str | None:
-    """A notice if the choice is very dear, with the cheaper ones."""
+    """A notice if the choice is very costly, with the cheaper ones."""
     method, query = call.method, call.query
     if choice is None or isinstance(method, Formula) or not call.checked:
         return None
@@ -200,7 +200,7 @@ def cost_notice(call: Call, choice: Choice | None) -> str | None:
             f"to tol={query.tol:g}. The field is exact but slow. Cheaper choices are a looser tol, "
             f"{choices}. Pass check=False to silence this."
         )
-    if (cost := method.cost(query, plan)) < _DEAR + 64 * (targets + sources):
+    if (cost := method.cost(query, plan)) < _COSTLY + 64 * (targets + sources):
         return None
     if method.estimate(query, plan) is None:
         return None
@@ -237,7 +237,7 @@ def _on_sample(call: Call, choice: Choice | None, survey: Survey) -> Finding | N
     return survey.of_sample(lambda q: method.apply(q, plan), lambda q: method.cost(q, plan))
 
 
-def _budget(call: Call, rejected: Any = None) -> Budget:
+def _budget(call: Call, rejected: object = None) -> Budget:
     """A new budget, less the steps that were taken on a rejected plan."""
     budget = Budget(call.query, call.steps, call.module)
     if rejected is not None and isinstance(call.method, Method):
@@ -245,7 +245,7 @@ def _budget(call: Call, rejected: Any = None) -> Budget:
     return budget
 
 
-def _settled(call: Call, budget: Budget, plan: Any = None) -> Any:
+def _settled(call: Call, budget: Budget, plan: object = None) -> object:
     """Refine a plan, by default the first, until its estimate meets the goal; None is all pairs."""
     method, query = call.method, call.query
     assert isinstance(method, Method)
@@ -273,7 +273,9 @@ def _settled(call: Call, budget: Budget, plan: Any = None) -> Any:
     return plan
 
 
-def _finer(method: Method[Any], query: Query, plan: Any, error: float, budget: Budget) -> Any:
+def _finer(
+    method: Method[Plan], query: Query, plan: Plan, error: float, budget: Budget
+) -> Plan | None:
     """What to try after a miss: a finer plan, None for all pairs, or `plan` if nothing helps."""
     finer = storable(method.refine(query, plan, error))
     if finer is None:

@@ -1,4 +1,4 @@
-"""Two modes under which a user's kernel runs: one rewrites its norms and roots, one weighs it."""
+"""Two modes for a user's kernel: one rewrites its norms and roots, one measures its memory."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchmv._device import by_rows, matmul, summed, tile
+from torchmv._device import by_rows, matmul, quantile_rows, summed, tile
 from torchmv._internals import transformed
 from torchmv._methods.distances import (
     Products,
@@ -27,7 +27,8 @@ from torchmv._methods.distances import (
     with_moments,
 )
 from torchmv._methods.method import Method
-from torchmv._methods.pivots import Cloud, Pivots, rows_of
+from torchmv._methods.pivots import Cloud, Pivots
+from torchmv._methods.probes.sampling import take
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import goal_of
 
@@ -125,7 +126,7 @@ class _Fit:
         self._remote = _remoteness(query).topk(min(count, self._x.shape[1])).indices
         # Every process must give the same number of points, even if it holds fewer.
         repeats = torch.arange(count, device=self._x.device) % self._remote.shape[1]
-        outliers = targets.joined(rows_of(self._x, self._remote[:, repeats]))
+        outliers = targets.joined(take(self._x, self._remote[:, repeats]))
         sample = targets.sample(_OVERSAMPLING * rank)
         sums = self._sums(query, torch.cat([sample, outliers], 1), sources)
         at_sample, at_outliers = sums.split([sample.shape[1], outliers.shape[1]], 1)
@@ -174,9 +175,8 @@ class _Probes:
         order = _remoteness(query).argsort(dim=-1, descending=True, stable=True)
         beyond, count = targets.weights.gather(-1, order).cumsum(-1), targets.share(_PROBES)
         edges = torch.linspace(0, 1, count + 1, dtype=beyond.dtype, device=beyond.device) ** 3
-        places = torch.searchsorted(beyond, (edges[1:] + edges[:-1]) / 2 * beyond[:, -1:])
-        self._targets, self._places = targets, places.clamp(max=order.shape[1] - 1)
-        self._x = rows_of(targets.points, order.gather(-1, self._places))
+        self._targets, self._places = targets, quantile_rows(beyond, (edges[1:] + edges[:-1]) / 2)
+        self._x = take(targets.points, order.gather(-1, self._places))
         x, masses = targets.joined(self._x), masses_by_system(query)
         sums = Products(kernel, query.tol).sums(x, sources.points, masses)
         self._exact = targets.own(sources.shard.sum(sums.flatten(2)))

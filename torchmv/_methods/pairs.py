@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,13 +23,13 @@ TILE_BYTES = 1 << 29
 _STORED = 1 << 20
 # A sum over fewer coordinates of pairs than this is one tile, whatever the kernel.
 _SMALL = 1 << 18
-# The pairs of each system on which a kernel is weighed.
+# The pairs of each system on which a kernel's memory is measured.
 _FEW = 23
 # From this many coordinates on, those of one point fill a CPU's vector.
 _WIDE = 16
 
 
-def checked(name: str, result: Any, start: Shape, like: Tensor, meaning: str) -> Tensor:
+def checked(name: str, result: object, start: Shape, like: Tensor, meaning: str) -> Tensor:
     """What a user's function returned, which must have a shape that begins with `start`."""
     if not isinstance(result, Tensor) or result.is_complex():
         got = result.dtype if isinstance(result, Tensor) else repr(result)

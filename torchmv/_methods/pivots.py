@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmv._device import matmul
 from torchmv._law import Law, masses_of, shard_of
 from torchmv._methods.distances import centre_of, dual, lifted, squared_distances
+from torchmv._methods.probes.sampling import take
 from torchmv._methods.profile import RadialKernel
 
 
@@ -38,7 +39,7 @@ class Cloud:
             running = (_shares(chances) * 2**31).long().cumsum(-1)  # Integers add up exactly.
             rows = torch.searchsorted(running, (fractions * running[:, -1:] >> 30) + 1)
         rows = rows.clamp(max=self.points.shape[1] - 1)
-        return self.joined(rows_of(self.points.detach(), rows))
+        return self.joined(take(self.points.detach(), rows))
 
     def joined(self, array: Tensor) -> Tensor:
         """The rows of all processes, in turn, so that any leading part has some of each."""
@@ -85,11 +86,6 @@ class Pivots:
     def __call__(self, offsets: Tensor) -> Tensor:
         """The functions (B, n, rank) at the points `centre + offsets`."""
         return self._kernel.of_distances(matmul(lifted(offsets), self._duals).sqrt_())
-
-
-def rows_of(array: Tensor, rows: Tensor) -> Tensor:
-    """The rows (B, k) of an array (B, n, C)."""
-    return array.gather(1, rows[..., None].expand(-1, -1, array.shape[-1]))
 
 
 def _shares(sizes: Tensor) -> Tensor:

@@ -109,7 +109,7 @@ def _sums(
     axes, wide = x.ndim - 1, x.shape[-1] > LOW_DIMENSION and y.shape[-2] > 512
     fields, values, unit = list[Tensor](), query.values, value_size(query)[..., None]
     if wide:
-        # Differences are dear in many dimensions, so the kernel's size comes from a sample.
+        # Differences are costly in many dimensions, so the kernel's size comes from a sample.
         targets = unchecked_law(x, None, Shard((x.shape[-2],)))
         own = unchecked_law(y, weights, Shard((y.shape[-2],)))
         fields.append(flat(all_pairs(replace(query, targets=targets, law=own)), axes))

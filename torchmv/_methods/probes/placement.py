@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis
+from torchmv._device import by_axis, quantile_rows
 from torchmv._methods.probes.crowding import crowding
 from torchmv._methods.probes.sampling import LOW_DIMENSION, remoteness
 
@@ -80,8 +80,7 @@ def at_quantiles(weights: Tensor, draws: list[Draws]) -> Probes:
     for order, chances, count in draws:
         running = chances.cumsum(-1)
         levels = torch.arange(0.5, count, dtype=weights.dtype, device=weights.device) / count
-        places = torch.searchsorted(running, levels * running[..., -1:])
-        rows.append(order.gather(-1, places.clamp(max=order.shape[-1] - 1)))
+        rows.append(order.gather(-1, quantile_rows(running, levels)))
         scaled = chances * (count / running[..., -1:]).nan_to_num(0, 0)
         expected = expected.scatter_add(-1, order, scaled)
     chosen = torch.cat(rows, -1)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis, by_rows, tile
+from torchmv._device import by_axis, by_rows, quantile_rows, tile
 from torchmv._law import Law, masses_of, shard_of, unchecked_law
 from torchmv._methods.query import Query
 
@@ -55,9 +55,8 @@ def draw(x: Tensor, chances: Tensor | None, count: int) -> Tensor:
     offsets = index * 40503 % 65536
     if chances is None:
         return ((index * total + offsets * total // 65536) // count).expand(*x.shape[:-2], -1)
-    running = chances.cumsum(-1)
     levels = (index.to(x.dtype) + (offsets.to(x.dtype) + 0.5) / 65536) / count
-    return torch.searchsorted(running, levels * running[..., -1:]).clamp(max=total - 1)
+    return quantile_rows(chances.cumsum(-1), levels)
 
 
 def remoteness(x: Tensor) -> Tensor:

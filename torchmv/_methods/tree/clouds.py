@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis, pieces
+from torchmv._device import by_axis, pieces, quantile_rows
 from torchmv._methods.profile import RadialKernel
 from torchmv._operators.tree_boxes import Boxes, split
 
@@ -100,4 +100,4 @@ class Clouds:
 def _quantiles(running: Tensor, count: int) -> Tensor:
     """The rows (systems, count) in the middle of `count` equal parts of a cumulative mass."""
     levels = (torch.arange(count, dtype=running.dtype, device=running.device) + 0.5) / count
-    return torch.searchsorted(running, levels * running[:, -1:]).clamp(max=running.shape[1] - 1)
+    return quantile_rows(running, levels)

@@ -17,6 +17,7 @@ _BINS_AN_OCTAVE = 4
 _MOST_BINS = 1024
 # Sides are tried from a bin's width on, each twice the last.
 _SIDES = 6
+# How many times an error counts that is met one box further from the source.
 _FURTHER = 8
 
 
