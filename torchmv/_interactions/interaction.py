@@ -60,10 +60,10 @@ class Interaction(nn.Module, ABC):
             values: v for each of the law's particles, (*batch, N, *v).
 
         Examples:
-            >>> y, v = torch.tensor([[0.0], [0.1], [9.0]]), torch.tensor([1.0, 3.0, 7.0])
+            >>> y, v = torch.tensor([[0.0], [0.1]]), torch.tensor([1.0, 3.0])
             >>> window = mv.Direct(lambda x, y: (x - y).abs() < 1)
-            >>> window.average(torch.tensor([[0.0], [5.0], [9.0]]), mv.Law(y), v)
-            tensor([2., 0., 7.])
+            >>> window.average(torch.tensor([[0.0], [1.05], [5.0]]), mv.Law(y), v)
+            tensor([2., 3., 0.])
         """
         if values is None:
             raise TypeError("average needs values, one for each of the law's particles; got None.")
