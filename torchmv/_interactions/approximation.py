@@ -8,7 +8,7 @@ from torchmv._arguments import flag, function, positive
 from torchmv._interactions.interaction import Interaction
 from torchmv._methods.method import Formula, Method
 from torchmv._methods.pairs import Kernel
-from torchmv._methods.query import Query
+from torchmv._methods.query import LOW_DIMENSION, Query
 
 EXAMPLE = "lambda x, y: torch.tanh(y - x)"
 
@@ -78,7 +78,7 @@ def require_reach(query: Query) -> None:
 
 def require_few_dimensions(interaction: Interaction, query: Query) -> None:
     """Refuse points of more coordinates than a grid can cover."""
-    if (dim := query.x.shape[-1]) > 3:
+    if (dim := query.x.shape[-1]) > LOW_DIMENSION:
         raise ValueError(
             f"{type(interaction).__name__} serves 1 to 3 dimensions, not {dim}. Use mv.Radial for "
             "a kernel of distance, or else mv.RandomBatch or mv.Direct, or keep the coordinates "

@@ -25,6 +25,9 @@ from torchmv._scope import running
 # What `tol` bounds: the error relative to the kernel's RMS over pairs; relative to E|k(x, Y)| at
 # each point; or the error of the ratio of the other channels to the last, whose values are 1.
 Measure = Literal["rms", "local", "ratio"]
+# Up to this dimension grids and trees serve, and errors lie at a cloud's corners. Beyond it they
+# lie in its clusters.
+LOW_DIMENSION = 3
 
 
 @dataclass

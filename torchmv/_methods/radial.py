@@ -16,11 +16,8 @@ from torchmv._methods.chebyshev import Interpolation
 from torchmv._methods.distances import Products, field_shape, kernel_of, masses_by_system, sample_of
 from torchmv._methods.lowrank import LowRank
 from torchmv._methods.method import Method
-from torchmv._methods.query import Query, counts, worst
+from torchmv._methods.query import LOW_DIMENSION, Query, counts, worst
 from torchmv._methods.tree.method import Tree
-
-# Up to this dimension, grids and trees serve.
-LOW_DIMENSION = 3
 
 
 class RadialPlan(TypedDict):

@@ -12,9 +12,9 @@ from torchmv._internals import transformed
 from torchmv._law import masses_of, shard_of, unchecked_law
 from torchmv._methods.pairs import contract, evaluate, flat
 from torchmv._methods.probes.placement import Probes
-from torchmv._methods.probes.sampling import LOW_DIMENSION, draw, take
+from torchmv._methods.probes.sampling import draw, take
 from torchmv._methods.profile import RadialKernel
-from torchmv._methods.query import Query
+from torchmv._methods.query import LOW_DIMENSION, Query
 from torchmv._methods.relative import ratio_of, value_size
 from torchmv._shard import Shard
 

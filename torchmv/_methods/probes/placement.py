@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchmv._device import by_axis, quantile_rows
 from torchmv._methods.probes.crowding import crowding
-from torchmv._methods.probes.sampling import LOW_DIMENSION, remoteness
+from torchmv._methods.probes.sampling import remoteness
+from torchmv._methods.query import LOW_DIMENSION
 
 
 class Probes(NamedTuple):

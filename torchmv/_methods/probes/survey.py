@@ -11,8 +11,8 @@ from torchmv._methods.pairs import flat
 from torchmv._methods.probes import placement
 from torchmv._methods.probes.comparison import Comparison, Finding
 from torchmv._methods.probes.roughness import roughness
-from torchmv._methods.probes.sampling import LOW_DIMENSION, SAMPLE, strengths, thinned
-from torchmv._methods.query import Query, counts
+from torchmv._methods.probes.sampling import SAMPLE, strengths, thinned
+from torchmv._methods.query import LOW_DIMENSION, Query, counts
 
 
 class Survey:
