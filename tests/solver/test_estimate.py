@@ -159,3 +159,12 @@ def test_a_model_with_a_number_for_each_particle_is_told_what_to_do():
     with pytest.raises(RuntimeError, match="split=False"):
         estimate(sde, points(800))
     assert estimate(sde, points(800), split=False).sampling_error > 0
+
+
+def test_the_warning_of_a_long_step_can_be_turned_off(recwarn):
+    sde, x0 = Linear(own=-250.0), torch.ones(50, 1, dtype=torch.float64)
+    settings = {"t1": 0.2, "dt": 0.01, "seed": 0, "verbose": False}
+    mv.estimate(sde, x0, mv.Law.mean, check_step=False, **settings)
+    assert not recwarn
+    with pytest.warns(mv.AccuracyWarning, match="too long"):
+        mv.estimate(sde, x0, mv.Law.mean, **settings)

@@ -136,6 +136,7 @@ class Job:
             scheme=config.scheme,
             compile=config.compile,
             group=self._ranks.group(self._device),
+            check_step=config.check_step,
             split=split,
             verbose=False,
         )

@@ -39,6 +39,7 @@ def estimate(
     common_increments: Tensor | None = None,
     group: "ProcessGroup | None" = None,
     context: object = None,
+    check_step: bool = True,
     split: bool = True,
     verbose: bool = True,
 ) -> Estimate:
@@ -68,7 +69,8 @@ def estimate(
     rule, grid = check_settings(sde, scheme, seed, compile), Grid.of(t0, t1, dt)
     law = initial_law(sde, x0, weights, group)
     equation = Equation(sde, rule, law, further_arguments(sde, context, None), None)
-    problem = Problem(equation, grid, Seeding.of(seed, grid.t0, law), grid.t0, True)
+    noise = Seeding.of(seed, grid.t0, law)
+    problem = Problem(equation, grid, noise, grid.t0, flag("check_step", check_step))
     experiment = Experiment(
         problem.driven_by(None, common_increments), observable, compile, weights
     )

@@ -121,6 +121,7 @@ class Experiment:
                 common_increments=noise[COMMON],
                 group=shard_of(equation.law).group,
                 context=next(iter(equation.context), None),
+                check_step=self.problem.check_step,
             )
 
     def _observe(self, x: Tensor, weights: Tensor | None) -> Tensor:
