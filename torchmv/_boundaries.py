@@ -28,7 +28,7 @@ class Boundary(ABC):
         low, high = _ends(self, x)
         inside = (x >= constant(low, x)) & (x < constant(high, x))
         columns = [self._fold(x[..., axis], low[axis], high[axis]) for axis in range(len(low))]
-        # Folding rounds, so those who never left keep their digits.
+        # Folding rounds, so points that never left the box are returned untouched.
         return torch.where(inside, x, torch.stack(columns, -1))
 
     @abstractmethod
@@ -40,6 +40,11 @@ class Periodic(Boundary):
     """Wraps the state into [low, high). Kernels must be periodic themselves.
 
     Each end is a number, or has one entry for each axis. An open axis has −inf and inf.
+
+    Examples:
+        >>> sde = mv.McKeanVlasov(drift=1.0, diffusion=0.0, boundary=mv.Periodic(0.0, 1.0))
+        >>> mv.solve(sde, torch.zeros(1, 1), t1=1.25, dt=1.25).x
+        tensor([[0.2500]])
     """
 
     def _fold(self, x: Tensor, low: float, high: float) -> Tensor:
@@ -55,6 +60,11 @@ class Reflecting(Boundary):
     """Mirrors the state into [low, high].
 
     Each end is a number, or has one entry for each axis. An open end is −inf or inf.
+
+    Examples:
+        >>> sde = mv.McKeanVlasov(drift=1.0, diffusion=0.0, boundary=mv.Reflecting(0.0, 1.0))
+        >>> mv.solve(sde, torch.zeros(1, 1), t1=1.25, dt=1.25).x
+        tensor([[0.7500]])
     """
 
     def _fold(self, x: Tensor, low: float, high: float) -> Tensor:

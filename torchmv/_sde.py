@@ -35,6 +35,16 @@ class SDE(nn.Module):
         dim: The dimension that the state must have, or None for any.
         period: The period of a state that is an angle and is left unwrapped, for monitoring:
             a number, or one for each axis, with inf for an axis that is no angle.
+
+    Examples:
+        >>> class Herding(mv.SDE):
+        ...     def drift(self, t, x, law):
+        ...         return law.mean() - x
+        ...
+        ...     def diffusion(self, t, x, law):
+        ...         return 0.0
+        >>> mv.solve(Herding(), torch.tensor([[0.0], [4.0]]), t1=0.5, dt=0.5).x.tolist()
+        [[1.0], [3.0]]
     """
 
     noise_dim: int | None = None
@@ -81,6 +91,11 @@ class McKeanVlasov(SDE):
 
     Each coefficient is an interaction, a number, a tensor or an `nn.Parameter`. The other
     arguments set the attributes of `SDE`.
+
+    Examples:
+        >>> sde = mv.McKeanVlasov(drift=mv.Direct(lambda x, y: y - x), diffusion=0.0)
+        >>> mv.solve(sde, torch.tensor([[0.0], [4.0]]), t1=0.5, dt=0.5).x.tolist()
+        [[1.0], [3.0]]
     """
 
     def __init__(

@@ -50,6 +50,17 @@ class Callback:
 
     Attributes:
         every: Steps between calls of `on_step`.
+
+    Examples:
+        >>> class Mean(mv.Callback):
+        ...     every = 2
+        ...
+        ...     def on_step(self, state):
+        ...         print(state.t, state.law.mean().item())
+        >>> sde = mv.McKeanVlasov(drift=2.0, diffusion=0.0)
+        >>> solution = mv.solve(sde, torch.zeros(4, 1), t1=1.0, dt=0.25, callbacks=[Mean()])
+        0.5 1.0
+        1.0 2.0
     """
 
     every: int = 1
