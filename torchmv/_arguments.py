@@ -1,7 +1,7 @@
 """Checks of users' arguments, each with a message that names the value."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchmv._device import peak
 PerAxis = float | tuple[float, ...]
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     """Return `value` as a float, which may be infinite."""
     if isinstance(value, Tensor) and value.numel() == 1:
         if value.requires_grad:
@@ -26,7 +26,7 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def finite(name: str, value: Any, low: float = -math.inf) -> float:
+def finite(name: str, value: object, low: float = -math.inf) -> float:
     """Return `value` as a finite float of at least `low`."""
     if math.isinf(result := number(name, value)):
         raise ValueError(f"{name} must be finite, got {result}.")
@@ -35,14 +35,14 @@ def finite(name: str, value: Any, low: float = -math.inf) -> float:
     return result
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return `value` as a finite float above 0."""
     if (result := finite(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, got {result:g}.")
     return result
 
 
-def whole(name: str, value: Any, low: int = 0) -> int:
+def whole(name: str, value: object, low: int = 0) -> int:
     """Return `value` as an integer of at least `low`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
@@ -51,21 +51,21 @@ def whole(name: str, value: Any, low: int = 0) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Return `value`, which must be True or False."""
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return value
 
 
-def function(name: str, value: Any, example: str) -> Any:
+def function(name: str, value: object, example: str) -> Any:
     """Return `value`, which must be callable."""
     if not callable(value):
         raise TypeError(f"{name} must be a function or a module, such as {example}; got {value!r}.")
     return value
 
 
-def per_axis(name: str, value: Any, check: Any = finite) -> PerAxis:
+def per_axis(name: str, value: object, check: Callable[[str, object], float] = finite) -> PerAxis:
     """Return a number, or a tuple of them, after passing each through `check`."""
     if hasattr(value, "tolist") and not getattr(value, "requires_grad", False):
         value = value.tolist()
@@ -94,7 +94,7 @@ def interval(low: PerAxis, high: PerAxis) -> None:
         raise ValueError(f"low must be below high, got low={low} and high={high}.")
 
 
-def cloud(name: str, x: Any, *, empty: bool = False) -> Tensor:
+def cloud(name: str, x: object, *, empty: bool = False) -> Tensor:
     """Return `x`, which must be a floating-point tensor (*batch, N, d)."""
     if not isinstance(x, Tensor):
         raise TypeError(
@@ -128,7 +128,7 @@ def real(name: str, x: Tensor) -> Tensor:
     return x
 
 
-def hold(module: nn.Module, name: str, value: Any, label: str | None = None) -> None:
+def hold(module: nn.Module, name: str, value: object, label: str | None = None) -> None:
     """Store a finite number, parameter or tensor so that `.to()` and `state_dict` see a tensor."""
     if not isinstance(value, Tensor):
         setattr(module, name, finite(label or name, value))

@@ -17,10 +17,10 @@ class Shard:
 
     counts: tuple[int, ...]
     rank: int = 0
-    group: Any = None
+    group: "dist.ProcessGroup | None" = None
 
     @staticmethod
-    def of(x: Any, group: Any) -> "Shard":
+    def of(x: Tensor, group: object) -> "Shard":
         """The shard of a rank that holds x (*batch, N, d)."""
         if group is None:
             return Shard((x.shape[-2],))
@@ -71,7 +71,7 @@ class Shard:
         return self.sum(padded).movedim(-1, axis)
 
 
-def _reduce(x: Tensor, op: Any, group: Any) -> Tensor:
+def _reduce(x: Tensor, op: "dist.ReduceOp.RedOpType", group: "dist.ProcessGroup") -> Tensor:
     x = x.clone(memory_format=torch.contiguous_format)
     dist.all_reduce(x, op, group)
     return x
@@ -79,7 +79,7 @@ def _reduce(x: Tensor, op: Any, group: Any) -> Tensor:
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, group: Any) -> Tensor:
+    def forward(ctx: Any, x: Tensor, group: "dist.ProcessGroup") -> Tensor:
         ctx.group = group
         return _reduce(x, dist.ReduceOp.SUM, group)
 

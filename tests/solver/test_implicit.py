@@ -5,6 +5,7 @@ import torch
 from support import INTERACTIONS, Equation, cloud
 
 import torchmv as mv
+from torchmv._solver.callbacks import resumable
 
 
 def solve(sde, x0, **options):
@@ -127,7 +128,7 @@ def test_the_iterations_are_one_call_to_the_plans_the_generator_and_the_buffers(
 
     class Plans(mv.Callback):
         def on_end(self, state):
-            self.names = list(state._record["plans"])
+            self.names = list(resumable(state).record["plans"])
 
     solve(sde, cloud(300, 1).float(), t1=0.2, dt=0.1, callbacks=[plans := Plans()])
     assert (plans.names, norm.num_batches_tracked) == (["0:Projected:1"], 2)

@@ -110,7 +110,7 @@ class Checkpoint(Callback):
 
 
 def _fingerprint(state: State) -> dict[str, str]:
-    return fingerprint(state.sde, *resumable(state)[2])
+    return fingerprint(state.sde, *resumable(state).context)
 
 
 def _gathered(integral: Tensor, state: State) -> Tensor | None:

@@ -147,7 +147,7 @@ class Monitor(Callback):
         defaults = {
             "model": type(state.sde).__name__,
             "particles": shard_of(state.law).total,
-            "seed": resumable(state)[0]["seed"],
+            "seed": resumable(state).record["seed"],
         }
         self._sinks = sinks_for(self._targets)
         for sink in self._sinks:

@@ -70,13 +70,14 @@ def _sink_for(target: object) -> "Sink":
 def _belongs_to_a_trainer(logger: object) -> bool:
     """A logger does not know its Trainer, so this looks at all the Trainers that exist."""
     modules = filter(None, map(sys.modules.get, ("lightning.pytorch", "pytorch_lightning")))
-    classes = tuple(module.Trainer for module in modules)
+    if not (classes := tuple(module.Trainer for module in modules)):
+        return False
     trainers = [found for found in gc.get_objects() if issubclass(type(found), classes)]
     return any(own is logger for trainer in trainers for own in getattr(trainer, "loggers", ()))
 
 
 class Sink:
-    """Any Lightning logger: scalars and hyperparameters.
+    """What every Lightning logger takes: scalars and hyperparameters.
 
     Attributes:
         logger: The logger.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,14 @@ from torchmv._sde import SDE
 from torchmv._solver.carry import Carry
 from torchmv._solver.record import Record, Saved, record_of
 from torchmv._solver.stepper import Stepper
+
+
+class Resumable(NamedTuple):
+    """What a checkpoint needs besides the particles. The record is fit for JSON."""
+
+    record: Record
+    integral: Tensor | None
+    context: tuple[object, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +42,7 @@ class State:
     step: int
     steps: int
     error: float | None
-    # All that a restart needs besides the particles, fit for JSON.
-    _record: Record
-    # The integral so far, and the solve's context.
-    _integral: Tensor | None = None
-    _context: tuple[object, ...] = ()
+    _resumable: Resumable
 
     @property
     def x(self) -> Tensor:
@@ -85,9 +90,9 @@ class Callback:
         return None
 
 
-def resumable(state: State) -> tuple[Record, Tensor | None, tuple[object, ...]]:
-    """What a checkpoint needs besides the particles: the record, the integral and the context."""
-    return state._record, state._integral, state._context
+def resumable(state: State) -> Resumable:
+    """The part of a state that only the package's own callbacks read."""
+    return state._resumable
 
 
 def restored(callbacks: Sequence[Callback]) -> Saved | None:
@@ -127,8 +132,8 @@ class Observers:
             x = unpadded(first, carry.x).detach()
             law, before = moved(first, x, is_padded(first)), version(x)
             record = record_of(problem, carry, self._stepper.compiled)
-            extras = record, carry.integral, context
-            state = State(sde, law, grid.time(step), step, grid.steps, record["error"], *extras)
+            rest = Resumable(record, carry.integral, context)
+            state = State(sde, law, grid.time(step), step, grid.steps, record["error"], rest)
             for hook in hooks:
                 hook(state)
                 if state.x is not x or version(x) != before:

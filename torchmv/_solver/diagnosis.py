@@ -1,7 +1,6 @@
 """What has gone wrong with the steps themselves, in words for the user."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -150,10 +149,16 @@ class _Reads(TorchFunctionMode):
         self._ids, self.seen = set(map(id, tensors)), False
 
     def __torch_function__(
-        self, f: Callable[..., object], types: object, args: Any = (), kwargs: Any = None
+        self,
+        f: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
     ) -> object:
         if getattr(f, "__name__", "") not in ("__get__", "is_inference"):
             items = (*args, *(kwargs or {}).values())
-            flat = (x for item in items for x in (item if type(item) in (list, tuple) else [item]))
+            flat = (
+                x for item in items for x in (item if isinstance(item, list | tuple) else [item])
+            )
             self.seen |= any(id(x) in self._ids for x in flat)
         return f(*args, **kwargs or {})

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from torchmv._arguments import flag, whole
 from torchmv._compile import untraced
@@ -79,7 +80,7 @@ def solve(
     weights: Tensor | None = None,
     increments: Tensor | Path | None = None,
     common_increments: Tensor | Path | None = None,
-    group: Any = None,
+    group: "ProcessGroup | None" = None,
     context: object = None,
     integrand: Integrand | None = None,
     check_step: bool = True,
@@ -148,9 +149,10 @@ def solve(
     return untraced(work)
 
 
-def _callbacks(callbacks: Any) -> list[Callback]:
-    found: list[Any] = list(callbacks) if isinstance(callbacks, Iterable) else [None]
-    if not all(isinstance(callback, Callback) for callback in found):
+def _callbacks(callbacks: object) -> list[Callback]:
+    given = list(callbacks) if isinstance(callbacks, Iterable) else [None]
+    found = [callback for callback in given if isinstance(callback, Callback)]
+    if len(found) < len(given):
         raise TypeError(f"callbacks must be a list of instances of mv.Callback, got {callbacks!r}.")
     for callback in found:
         whole(f"{type(callback).__name__}.every", callback.every, 1)

@@ -1,12 +1,13 @@
 """The arguments of a solve, checked."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributed import ProcessGroup
 
 from torchmv._arguments import cloud, finite, function, real, whole
 from torchmv._boundaries import Boundary
@@ -156,7 +157,7 @@ def further_arguments(sde: SDE, context: object, integrand: object) -> tuple[obj
     return arguments
 
 
-def initial_law(sde: SDE, x0: Any, weights: Any, group: Any) -> Law:
+def initial_law(sde: SDE, x0: Tensor, weights: Tensor | None, group: "ProcessGroup | None") -> Law:
     cloud("x0", x0, empty=group is not None)
     if x0.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"x0 must be float32 or float64, got {x0.dtype}. Pass x0.float().")
@@ -175,15 +176,15 @@ def initial_law(sde: SDE, x0: Any, weights: Any, group: Any) -> Law:
     return law
 
 
-def save_times(save_at: Any, grid: Grid) -> list[float]:
+def save_times(save_at: object, grid: Grid) -> list[float]:
     if save_at is None:
         return []
     if isinstance(save_at, Tensor) and save_at.requires_grad:
         raise TypeError(f"No gradient reaches save_at; pass numbers, not {save_at!r}.")
-    times = save_at.tolist() if hasattr(save_at, "tolist") else save_at
-    if isinstance(times, str) or not hasattr(times, "__iter__"):
+    given = save_at.tolist() if hasattr(save_at, "tolist") else save_at
+    if isinstance(given, str) or not isinstance(given, Iterable):
         raise TypeError(f"save_at must be a list of times, such as [0.5, 1.0]; got {save_at!r}.")
-    times = [finite("Each time in save_at", t) for t in times]
+    times = [finite("Each time in save_at", t) for t in given]
     for t in times:
         if not grid.t0 - grid.slack(t) <= t <= grid.t1 + grid.slack(t):
             raise ValueError(f"save_at holds {t:g}, outside t0={grid.t0:g} to t1={grid.t1:g}.")
