@@ -1,5 +1,6 @@
 """Contexts, integrands, shared fields and export."""
 
+import dataclasses
 import math
 
 import pytest
@@ -124,3 +125,63 @@ def test_export_works_or_says_what_it_would_freeze():
     ]:
         with pytest.raises(RuntimeError, match=f"would freeze {message}"):
             exported(*settings)
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    parts: dict
+
+
+class Still(mv.SDE):
+    def drift(self, t, x, law, context=None):
+        return 0.0
+
+    diffusion = drift
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (None, torch.ones(2)),
+        (Slotted({"a": torch.ones(2)}), Slotted({"a": torch.zeros(2)})),
+        (torch.nn.PReLU(init=0.1), torch.nn.PReLU(init=0.2)),
+    ],
+)
+def test_a_resume_refuses_another_context_of_any_kind(tmp_path, first, second):
+    x0, settings = (
+        torch.zeros(3, 1),
+        {"dt": 0.5, "callbacks": [mv.Checkpoint(tmp_path, resume=True)]},
+    )
+    mv.solve(Still(), x0, t1=1.0, context=first, **settings)
+    mv.solve(Still(), x0, t1=2.0, context=first, **settings)
+    with pytest.raises(ValueError, match="context was"):
+        mv.solve(Still(), x0, t1=3.0, context=second, **settings)
+
+
+def test_a_resume_refuses_an_integrand_of_another_shape(tmp_path):
+    x0, settings = (
+        torch.zeros(3, 1),
+        {"dt": 0.5, "callbacks": [mv.Checkpoint(tmp_path, resume=True)]},
+    )
+    mv.solve(Still(), x0, t1=1.0, integrand=lambda t, x, law: x[..., 0], **settings)
+    with pytest.raises(ValueError, match=r"so far has shape \(3,\)"):
+        mv.solve(Still(), x0, t1=2.0, integrand=lambda t, x, law: x, **settings)
+
+
+def test_an_integrand_cannot_write_to_the_final_state():
+    def cost(t, x, law):
+        return x.add_(1) if t > 0 else x
+
+    with pytest.raises(RuntimeError, match="changed the next state in place"):
+        mv.solve(Still(), torch.zeros(3, 1), t1=1.0, dt=1.0, scheme="heun", integrand=cost)
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_the_integral_has_gradients_under_a_boundary_that_detaches(recompute):
+    rate, x0 = torch.ones((), requires_grad=True), torch.ones(1, 1, requires_grad=True)
+    sde = mv.McKeanVlasov(1.0, 0.0, boundary=lambda t, x, law: x.detach())
+    solution = mv.solve(
+        sde, x0, t1=1.0, dt=0.5, integrand=lambda t, x, law: rate * x, recompute=recompute
+    )
+    solution.integral.sum().backward()
+    assert (rate.grad.item(), x0.grad.item()) == (1.25, 0.5)

@@ -30,7 +30,9 @@ def fingerprint(model: nn.Module, context: object = None) -> dict[str, str]:
 
 
 def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
-    """A phrase for each saved entry that has another value now."""
+    """A phrase for each saved entry that has another value now, and for a context that is new."""
+    if saved and "context" in current:
+        saved = {"context": "absent"} | saved
     return [
         f"{name} was {text} and is {current.get(name, 'absent')}"
         for name, text in saved.items()
@@ -39,10 +41,22 @@ def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
 
 
 def _unnested(value: object) -> object:
-    """A nest with its mappings as lists of pairs."""
+    """A nest with its mappings, dataclasses and modules as lists of pairs."""
+    if isinstance(value, nn.Module):
+        value = fingerprint(value)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = _attributes(value)
     if isinstance(value, Mapping):
         return [(str(key), _unnested(value[key])) for key in sorted(value, key=str)]
     return [_unnested(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def _attributes(value: object) -> dict[str, object]:
+    """The attributes of a dataclass, with or without slots."""
+    if hasattr(value, "__dict__"):
+        return vars(value)
+    assert dataclasses.is_dataclass(value)
+    return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
 
 
 def _describe(value: object) -> str | None:
@@ -57,7 +71,7 @@ def _describe(value: object) -> str | None:
     if isinstance(value, int | str):
         return repr(value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return f"{type(value).__name__}{_describe(tuple(vars(value).values()))}"
+        return f"{type(value).__name__}{_describe(tuple(_attributes(value).values()))}"
     if isinstance(value, tuple | list):
         return f"({', '.join(str(_describe(item)) for item in value)})"
     return None

@@ -4,7 +4,7 @@ The forward pass builds no graph at all, because the small nodes of one fragment
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -33,7 +33,13 @@ class _Closures(TorchFunctionMode):
         self.found: dict[int, Tensor] = {}
         self._inner = WeakIdKeyDictionary()
 
-    def __torch_function__(self, f: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        f: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         self._look(args)
         if kwargs:
             self._look(kwargs.values())
@@ -44,7 +50,7 @@ class _Closures(TorchFunctionMode):
                 self._inner[x] = True
         return result
 
-    def _look(self, items: Any) -> None:
+    def _look(self, items: Iterable[object]) -> None:
         for x in items:
             if isinstance(x, Tensor):
                 if x.requires_grad and x not in self._inner and torch.func.debug_unwrap(x) is x:
@@ -112,8 +118,10 @@ class Tape:
                 x = self._states[index].detach().requires_grad_()
                 end, saved = self._replay(x, index)
                 seeds = [(end.x, flow), *((saved[i], wanted[i]) for i in saved if i in wanted)]
-                if grads[1] is not None and end.integral is not None and end.integral.requires_grad:
+                if grads[1] is not None and end.integral is not None:
                     seeds.append((end.integral, grads[1].sum_to_size(end.integral.shape)))
+                # A boundary may detach its result. The zero seed then gives x a gradient.
+                seeds = [(x, torch.zeros_like(x)), *(s for s in seeds if s[0].requires_grad)]
                 outputs, weights = zip(*seeds, strict=True)
                 flow, *parts = torch.autograd.grad(
                     outputs, [x, *closures], weights, retain_graph=True, allow_unused=True

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmv._arguments import fits
 from torchmv._boundaries import Absorbing
 from torchmv._device import warm_heap
 from torchmv._interactions.interaction import Interaction
@@ -65,6 +66,8 @@ def advance(
     if integrand is not None:
         gain = h * model.evaluate("integrand", integrand, t, x, law)
         if scheme.weak_order >= 2:
+            given["the next state"] = y
+            before.update(_versions({"the next state": y}))
             last = f.law(y)
             gain = (
                 gain + h * model.evaluate("integrand", integrand, end, last.particles, last)
@@ -187,7 +190,16 @@ def following(
     carry: Carry, x: Tensor, gain: Tensor | None, scope: Scope, motion: Motion | None
 ) -> Carry:
     """The carry after a step that ended at x."""
-    integral = gain if carry.integral is None or gain is None else carry.integral + gain
+    integral = gain
+    if carry.integral is not None and gain is not None:
+        if not fits(gain.shape, carry.integral.shape) and not fits(
+            carry.integral.shape, gain.shape
+        ):
+            raise ValueError(
+                f"integrand returned shape {tuple(gain.shape)}, but the integral so far has shape "
+                f"{tuple(carry.integral.shape)}. Keep one shape, also when you resume."
+            )
+        integral = carry.integral + gain
     return Carry(carry.step + 1, guarded(x), integral, scope.choices, carry.checks, motion)
 
 
