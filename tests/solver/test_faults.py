@@ -258,3 +258,15 @@ def test_a_cloud_and_a_network_of_different_dtypes_are_named():
     y = cloud(30, 1)
     with pytest.raises(TypeError, match=r"float64.*float32"):
         mv.Projected(mv.NeuralKernel(1))(y, mv.Law(y))
+
+
+@pytest.mark.parametrize("rate", [1.0, 300.0])
+def test_an_error_of_the_model_notes_a_runaway_if_there_is_one(rate):
+    def diffusion(t, x, law):
+        return torch.linalg.cholesky((0.5 - t).reshape(1, 1))
+
+    sde = Equation(lambda t, x, law: -rate * x, diffusion)
+    with pytest.raises(torch.linalg.LinAlgError) as caught:
+        mv.solve(sde, cloud(20, 1), t1=1, dt=0.125, seed=0, check_step=False)
+    notes = "".join(getattr(caught.value, "__notes__", []))
+    assert ("run away by t = 0.5 (step 4)" in notes) == (rate > 1)

@@ -11,10 +11,28 @@ from torchmv._errors import BlowUpError
 from torchmv._law import shard_of
 from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
+from torchmv._solver.problem import Problem
 from torchmv._solver.step_size import Judge, Motion
 from torchmv._solver.stepper import Outcome, Stepper, following
 
 _OFF = "Pass check_step=False to accept it."
+
+
+def note_runaway(error: Exception, problem: Problem, carry: Carry) -> None:
+    """Add the likely cause to an error that the model raised on a state that is blowing up."""
+    known = problem.equation.law.particles.isfinite()  # Padding may hold anything.
+    x = torch.where(known, carry.x.detach().nan_to_num(torch.inf), 0)
+    if not isinstance(error, BlowUpError) and _has_run_away(x, problem):
+        error.add_note(
+            f"The particles had run away by t = {problem.grid.time(carry.step):.6g} (step "
+            f"{carry.step}), which may be the cause. Try a step smaller than "
+            f'dt={problem.grid.dt:g}, or scheme="implicit" for a stiff or superlinear drift.'
+        )
+
+
+def _has_run_away(x: Tensor, problem: Problem) -> bool:
+    first = problem.equation.law.particles.nan_to_num(0, 0, 0)
+    return peak(x.abs()) > 100 * max(1, peak(first.abs()))
 
 
 class Doctor:
@@ -98,8 +116,8 @@ class Doctor:
 
     def _cause(self, outcome: Outcome) -> str:
         """Which coefficient failed at which particle, unless the state had run away before."""
-        x, first = outcome.start, self._equation.law.particles.nan_to_num(0, 0, 0)
-        if peak(x.abs()) > 100 * max(1, peak(first.abs())):
+        x = outcome.start
+        if _has_run_away(x, self._problem):
             return self._shorter_step()
         for name, value in outcome.evaluated:
             value = torch.as_tensor(value, device=x.device)

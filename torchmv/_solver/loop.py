@@ -8,6 +8,7 @@ from torchmv._side_effects import Snapshot
 from torchmv._solver.callbacks import Observers
 from torchmv._solver.carry import Carry
 from torchmv._solver.control import Control, Window
+from torchmv._solver.diagnosis import note_runaway
 from torchmv._solver.schedule import next_check
 from torchmv._solver.stepper import Stepper, Trace
 
@@ -42,7 +43,11 @@ def _take(carry: Carry, stepper: Stepper, step: Step, observers: Observers) -> W
         window.model = Snapshot(problem.equation.sde.modules(), carry.x.device)
     while carry.step < last:
         window.trace = None  # It holds the state before last.
-        window.end, window.trace = step(carry)
+        try:
+            window.end, window.trace = step(carry)
+        except (RuntimeError, ValueError) as error:  # As from a factorisation or a distribution.
+            note_runaway(error, problem, carry)
+            raise
         window.saved |= stepper.saves(carry, window.end)
         if window.end.motion is not None:
             window.motions.append((carry.motion, window.end.motion))
