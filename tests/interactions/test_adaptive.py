@@ -173,3 +173,24 @@ def test_a_solve_follows_a_cloud_that_spreads_and_contracts(method):
     exact = mv.solve(Breathing(mv.Direct(lambda x, y: swirl(2 * (x - y))), 0.1), x0, **options)
     assert mv.strong_error(found.x, exact.x) < 1e-4
     assert found.error < tol
+
+
+def test_a_solve_keeps_up_with_an_error_that_grows_in_a_cloud_of_fixed_size():
+    class Narrowing(mv.SDE):
+        def __init__(self):
+            super().__init__()
+            self.near = mv.Projected(lambda x, y: torch.exp(-self.sharpness * (x - y) ** 2))
+
+        def drift(self, t, x, law):
+            self.sharpness = 1 + 0.2 * (t - 20).clamp(min=0)
+            field, pairs = self.near(x, law), torch.exp(-self.sharpness * (x[::40] - x.T) ** 2)
+            gaps = field[::40, 0] - pairs.mean(1)
+            errors[int(t)] = (gaps.square().mean() / pairs.square().mean()).sqrt()
+            return 0.0
+
+        def diffusion(self, t, x, law):
+            return 0.0
+
+    errors = {}
+    mv.solve(Narrowing(), torch.linspace(-3, 3, 2000)[:, None], t1=60, dt=1, seed=0)
+    assert max(errors.values()) < 1e-4

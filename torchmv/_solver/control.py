@@ -145,6 +145,10 @@ class Control:
             known = error if choices[name] == before else tol / 2
             rooms[name] = schedule.room_for(widths[name], known or 0.0, tol)
         review = schedule.next_review(step, schedule.step_work(calls, choices))
+        # After a rejection, the error is likely to go on growing. The sign of one is that the plans
+        # have no rooms, since a checkpoint keeps those and not the count of rejections.
+        if not checks.rooms:
+            review = step - step % WINDOW + WINDOW
         checks = replace(checks, review=review, rooms=rooms)
         return _Decision(replace(end, choices=choices, checks=checks), accepted, notices), missed
 
