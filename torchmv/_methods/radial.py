@@ -23,7 +23,7 @@ from torchmv._methods.tree.method import Tree
 class RadialPlan(TypedDict):
     # A key of `_METHODS`, and that method's own plan.
     method: str
-    plan: Any
+    plan: object
 
 
 class _AllPairs(Method[None]):
