@@ -49,8 +49,10 @@ def reach_of(
     while True:
         sides = width[:, None] * 2 ** steps.new_tensor(range(_SIDES))
         error, sizes = _errors(kernel, order, low, sides, like)
-        allowed = accuracy.relative * harmonic_size(sizes, accuracy.floor)
-        allowed = allowed.maximum(2 * _FURTHER * torch.finfo(like.dtype).eps * sizes.amax(-1))
+        # A box may have all its mass at the near end, where a growing kernel is smallest.
+        nearest = sizes[..., 0].clamp(min=accuracy.floor)
+        allowed = accuracy.relative * harmonic_size(sizes, accuracy.floor).minimum(nearest)
+        allowed = allowed.maximum(4 * _FURTHER * torch.finfo(like.dtype).eps * sizes.amax(-1))
         excess = (error / allowed.maximum(absolute[:, None, None])).nan_to_num(torch.inf, torch.inf)
         largest = sizes[:, 0].amax(-1)
         # A bin that fails on its own width may hold a jump, which halving confines.
@@ -82,14 +84,22 @@ def _errors(
     points, transform = chebyshev(2 * order + 1)
     r = r[:, None, None]
     along, across = r + sides[..., None] * points, sides[..., None] * (points - points[order])
-    distances = torch.stack([along, along + sides[..., None], torch.hypot(r, across)])
+    # The line a box further on is oblique, because |z| and z / |z| are polynomials along a ray.
+    aside = across / math.sqrt(2)
+    ahead = r + 1.5 * sides[..., None] + aside
+    distances = torch.stack([along, torch.hypot(ahead, aside), torch.hypot(r, across)])
     near, further, beside = sample(kernel, distances, like)
-    lines = [near, _FURTHER * further, beside]
+    further = _FURTHER * further
+    lines = [near, beside, further]
     if kernel.vector:
-        lines = [near * along, lines[1] * distances[1], beside * r, beside * across]
+        lines = [near * along, beside * r, beside * across, further * ahead, further * aside]
     tails = torch.stack(lines) @ transform[:, order:]
     unit = tails.abs().amax((0, -1), keepdim=True).clamp(min=1e-300)
-    return unit[0, ..., 0] * ((tails / unit).square().sum((0, -1)) / 2).sqrt(), lines[0].abs()
+    squares = (tails / unit).square().sum(-1) / 2
+    close, far = (part.sum(0) for part in squares.tensor_split([3 if kernel.vector else 2]))
+    # The slower the error falls with distance, the more boxes share it.
+    sharing = (far / close).nan_to_num(0).clamp(max=4)
+    return unit[0, ..., 0] * (close + (1 + sharing) * far).sqrt(), lines[0].abs()
 
 
 def _longest(sides: Tensor, excess: Tensor, order: int) -> Tensor:

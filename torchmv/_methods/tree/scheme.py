@@ -59,7 +59,7 @@ def scheme_of(
             kernel,
             order,
             clouds.span(min(order**d, plan["leaf"])),
-            Accuracy(_RELATIVE * tol, floor),
+            Accuracy(_RELATIVE * tol, floor / 12),
             torch.tensor(absolute, dtype=torch.float64, device="cpu"),
             _NEGLIGIBLE * tol * floor,
             like,
