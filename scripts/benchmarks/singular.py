@@ -20,6 +20,8 @@ from timing import DEVICE, machine, round_off, row, seconds, table
 import torchmv as mv
 
 TOL, PROBES, ROUNDS = 1e-4, 500, 2
+# The seconds that a peer gets for one cloud, compiling included.
+PATIENCE = 150
 PEERS = {3: ["fmm3dpy", "pytreegrav"], 2: ["fmm2dpy"]}
 
 
@@ -61,7 +63,13 @@ def theirs(peer, x, forces, interpreters):
         np.savez(path, x=x.double().numpy(), forces=forces.numpy(), tol=TOL)
         for python in interpreters:
             command = [python, Path(__file__).with_name("singular_peers.py"), peer, path]
-            done = subprocess.run(command, env=environment, capture_output=True, check=False)
+            try:
+                done = subprocess.run(
+                    command, env=environment, capture_output=True, check=False, timeout=PATIENCE
+                )
+            except subprocess.TimeoutExpired:
+                print(f"{peer} did not finish in {PATIENCE} s.", file=sys.stderr)
+                return None
             if not done.returncode:
                 return json.loads(done.stdout.splitlines()[-1])
             if b"ModuleNotFoundError" not in done.stderr:
