@@ -185,3 +185,23 @@ def test_the_integral_has_gradients_under_a_boundary_that_detaches(recompute):
     )
     solution.integral.sum().backward()
     assert (rate.grad.item(), x0.grad.item()) == (1.25, 0.5)
+
+
+def test_rejected_steps_leave_no_trace_in_an_integrand_that_is_a_module():
+    calls = []
+
+    class Cost(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.norm = torch.nn.BatchNorm1d(1)
+
+        def forward(self, t, x, law):
+            calls.append(t)
+            return self.norm(x)
+
+    # The cloud spreads fast, and outgrows the first plan.
+    sde, cost = mv.McKeanVlasov(mv.Projected(lambda x, y: torch.exp(-((y - x) ** 2))), 3.0), Cost()
+    x0 = torch.linspace(-0.1, 0.1, 5000)[:, None]
+    mv.solve(sde, x0, t1=1.0, dt=0.01, seed=0, integrand=cost)
+    assert len(calls) > 100
+    assert cost.norm.num_batches_tracked == 100

@@ -106,7 +106,7 @@ class Experiment:
         self, x0: Tensor, weights: Tensor | None, noise: Noise, grid: Grid | None = None
     ) -> Solution:
         equation, grid = self.problem.equation, grid or self.problem.grid
-        with without_trace(equation.sde.modules(), x0.device):
+        with without_trace(equation.modules(), x0.device):
             return solve(
                 equation.sde,
                 x0,

@@ -70,13 +70,13 @@ def _passes(problem: Problem) -> float:
     """The arrays that a step writes and a graph could fuse, in multiples of the state."""
     stepper, equation = Stepper(problem, []), problem.equation
     x = filled(equation.law).particles.clone(memory_format=torch.contiguous_format)
-    with without_trace(equation.sde.modules(), x.device):
+    with without_trace(equation.modules(), x.device):
         first = stepper.evaluate(Carry(0, x))[1]
     # The calls that stay outside a graph are left out.
     zeros = {name: partial(_zeros, shape) for name, shape in first.shapes.items()}
     scope = Scope(equation.law, first.key, first.choices, operators=zeros)
     times, increments = stepper.inputs.at(0).times, stepper.inputs.increments(0)
-    with without_trace(equation.sde.modules(), x.device), _Written() as written:
+    with without_trace(equation.modules(), x.device), _Written() as written:
         scope.run(advance, equation, times, x, increments)
     return written.numbers / x.numel()
 

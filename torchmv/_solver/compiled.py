@@ -44,7 +44,7 @@ class CompiledStepper(Stepper):
         """Take a warm-up step eagerly, to learn the plans and which calls need an operator."""
         if not self.compiled or carry.step == self.problem.grid.steps:
             return carry
-        with without_trace(self.problem.equation.sde.modules(), carry.x.device):
+        with without_trace(self.problem.equation.modules(), carry.x.device):
             outcome, scope = self.evaluate(carry)
         differentiated = any(x is not None and x.requires_grad for x in outcome[:2])
         if scope.shapes and differentiated:

@@ -49,7 +49,7 @@ class Doctor:
         if not self._broken(end):
             return
         carry, cause = start, None
-        with without_trace(self._equation.sde.modules(), start.x.device):
+        with without_trace(self._equation.modules(), start.x.device):
             while carry.step < end.step and cause is None:
                 outcome, scope = self._stepper.evaluate(carry)
                 carry = following(carry, outcome.x, outcome.gain, scope, None)
@@ -154,7 +154,7 @@ class Doctor:
             return False
         before = Carry(carry.step - 1, carry.x, choices=carry.choices)
         t, _, end = self._stepper.inputs.at(before.step).times
-        with without_trace(equation.sde.modules(), t.device), _Reads(t, end) as reads:
+        with without_trace(equation.modules(), t.device), _Reads(t, end) as reads:
             self._stepper.evaluate(before)
         return bool(peak(self._shard.max(t.new_full((), reads.seen))))
 

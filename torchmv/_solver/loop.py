@@ -40,7 +40,7 @@ def _take(carry: Carry, stepper: Stepper, step: Step, observers: Observers) -> W
     problem = stepper.problem
     window, last = Window(start=carry, end=carry), next_check(carry.step, problem.grid.steps)
     if carry.step == problem.start or stepper.is_rejectable(carry):
-        window.model = Snapshot(problem.equation.sde.modules(), carry.x.device)
+        window.model = Snapshot(problem.equation.modules(), carry.x.device)
     while carry.step < last:
         window.trace = None  # It holds the state before last.
         try:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
 from torchmv._arguments import cloud, finite, function, real, whole
@@ -33,6 +33,11 @@ class Equation(NamedTuple):
     # The arguments of the coefficients after the law: none, or the user's context.
     context: tuple[object, ...]
     integrand: Integrand | None
+
+    def modules(self) -> list[nn.Module]:
+        """The modules whose state a step may change, and a rejected step must restore."""
+        roots = (self.sde, self.integrand, *self.context)
+        return [m for root in roots if isinstance(root, nn.Module) for m in root.modules()]
 
 
 @dataclass(frozen=True)

@@ -159,7 +159,7 @@ class Stepper:
             return
         (_, h, end), increments = row.times, self.inputs.increments(carry.step - 1)
         f, _, law = _stage(equation, end, carry.x, increments)
-        with without_trace(equation.sde.modules(), end.device):
+        with without_trace(equation.modules(), end.device):
             scope = Scope(equation.law, row.partners, {})
             scope.run(equation.scheme.check, f, end, law.particles, law, h)
 
@@ -179,7 +179,7 @@ class Stepper:
         for (offset, indices), *noise in zip(inside.items(), *bridges, strict=True):
             scope = Scope(equation.law, row.partners, dict(after.choices))
             times = Times(t, t.new_full((), offset), torch.minimum(t + offset, row.times.end))
-            with without_trace(equation.sde.modules(), t.device):
+            with without_trace(equation.modules(), t.device):
                 outcome = scope.run(advance, equation, times, before.x, tuple(noise))
             x = agreed(walls, x, outcome.x, after.x) if isinstance(walls, Absorbing) else outcome.x
             found.update(dict.fromkeys(indices, x))
