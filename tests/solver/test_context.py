@@ -118,6 +118,7 @@ def test_export_works_or_says_what_it_would_freeze():
     for settings in [(mv.Direct(gaussian), 0.0, None), (mv.RandomBatch(gaussian, 2), 1.0, 3)]:
         layer, program = exported(*settings)
         torch.testing.assert_close(program(cloud(200, 1, seed=1)), layer(cloud(200, 1, seed=1)))
+        assert len(program.graph.nodes) < 1000  # It holds the steps, and not the error checks.
     for settings, message in [
         ((0.0, 1.0, None), "the noise"),
         ((mv.RandomBatch(gaussian, 2), 0.0, None), "the partners"),

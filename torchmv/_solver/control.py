@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmv._compile import exporting
 from torchmv._device import full_precision
 from torchmv._errors import AccuracyWarning, warn
 from torchmv._interactions.interaction import call_of, kernel_fault
@@ -97,6 +98,8 @@ class Control:
 
     def _check_fields(self, end: Carry, trace: Trace) -> _Decision:
         """Review the plans by their own estimates, and by direct summation, if either is due."""
+        if exporting():  # There are no values to check, and the export would hold all this work.
+            return _Decision(end, True, {})
         step, checks, steps = end.step, end.checks, self._problem.grid.steps
         adaptive = [name for name in trace.calls if name in end.choices]
         # A short solve has just had its plans verified, and they are reviewed in any case.
