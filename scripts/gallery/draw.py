@@ -2,32 +2,19 @@
 
 import argparse
 import math
-from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import singular
 import theory
 import torch
+from common import COLORS, THEORY, legend, panels, solve
 from PIL import Image
 
-import torchmv as mv
 from torchmv import models
 
 COUNT = 100_000
-COLORS = ["#1f5fa8", "#e2571e", "#2e8b57", "#8e5bb5"]
-THEORY = {"color": "black", "linestyle": "--", "linewidth": 1.1}
-
-solve = partial(mv.solve, seed=0, compile=False)
-
-
-def panels():
-    return plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")[1]
-
-
-def legend(axes, name, **options):
-    axes.plot([], [], label=name, **THEORY)
-    axes.legend(**options)
 
 
 def histogram(axes, x, ends, color, label):
@@ -262,6 +249,10 @@ PICTURES = {
     "cucker_smale": cucker_smale,
     "aggregation": aggregation,
     "systemic_risk": systemic_risk,
+    "keller_segel": singular.keller_segel,
+    "vortices": singular.vortices,
+    "plummer": singular.plummer,
+    "landau": singular.landau,
     "vicsek": vicsek,
     "integrate_and_fire": integrate_and_fire,
     "excitatory_inhibitory": excitatory_inhibitory,
