@@ -1,29 +1,48 @@
-"""What `Approximation` does with a user's method that breaks its contract."""
+"""A user's own method, which has no estimate of its error."""
 
-import pytest
 import torch
-from support import attraction, cloud
 
 import torchmv as mv
 
 
-def field_by(plan, apply):
-    class Own(mv.Method):
-        def plan(self, query):
-            return plan
+class Lines(mv.Method):
+    """The exact field at evenly spaced marks, joined by straight lines."""
 
-        def apply(self, query, plan):
-            return apply(query)
+    def plan(self, query):
+        return 4
 
-    x = cloud(1000, 1)
-    return mv.Approximation(attraction, Own(), check=False)(x, mv.Law(x))
+    def apply(self, query, intervals):
+        low, high = query.x.aminmax()
+        field = query.sums(
+            torch.linspace(low, high, intervals + 1)[:, None], query.y, query.masses()
+        )
+        place = (query.x - low) / (high - low) * intervals
+        left = place[:, 0].long().clamp(max=intervals - 1)
+        return torch.lerp(field[left], field[left + 1], place - left[:, None])
+
+    def refine(self, query, intervals, error):
+        return 2 * intervals
 
 
-def test_a_field_without_a_row_for_each_point_is_refused():
-    with pytest.raises(ValueError, match=r"Own.apply must return a shape that starts with \(1000,"):
-        field_by(1, lambda query: query.x[:1])
+def test_it_meets_tol_at_every_step_while_the_cloud_spreads():
+    def kernel(x, y):
+        return torch.tanh(y - x)
 
+    errors = {}
 
-def test_a_plan_that_no_checkpoint_could_store_is_refused():
-    with pytest.raises(TypeError, match="A plan must be a number"):
-        field_by({"edges": torch.ones(2)}, lambda query: query.x)
+    class Spreading(mv.SDE):
+        def __init__(self):
+            super().__init__()
+            self.pull = mv.Approximation(kernel, Lines(), tol=1e-3)
+
+        def drift(self, t, x, law):
+            field, k = self.pull(x, law), kernel(x[:, None], x[None])
+            errors[float(t)] = ((field - k.mean(1)).square().mean() / k.square().mean()).sqrt()
+            return field + x
+
+        def diffusion(self, t, x, law):
+            return 0.5
+
+    x0 = torch.randn(1500, 1, generator=torch.Generator().manual_seed(0))
+    mv.solve(Spreading(), x0, t1=1.5, dt=0.05, seed=1)
+    assert 1e-4 < max(errors.values()) < 1e-3

@@ -143,8 +143,8 @@ def verify(
     if choice is not None and choice["plan"] is None:
         return Verdict(choice, Finding(0.0))
     survey, paid, first = _survey(call), 0.0, 0.0
-    # No estimate watches a ratio between the checks of a solve, so it needs a margin from here.
-    bar = 0.5 if query.measure == "ratio" and call.steps > 1 else 1.0
+    # Where no estimate watches the error between the checks of a solve, it needs a margin here.
+    bar = 0.5 if (query.measure == "ratio" or lacks_estimate(call)) and call.steps > 1 else 1.0
     for _ in range(_ROUNDS):
         finding = _on_sample(call, choice, survey)
         finding = finding or survey.of_field(field(call, choice)[0] if result is None else result)
@@ -161,6 +161,11 @@ def verify(
         if plan is None:
             return Verdict(choice, Finding(0.0), survey.work, first)
     return Verdict(choice, finding, survey.work, first)
+
+
+def lacks_estimate(call: Call) -> bool:
+    """Whether the call's method has plans, but only direct summation to judge them by."""
+    return isinstance(call.method, Method) and type(call.method).estimate is Method.estimate
 
 
 def error_of(call: Call, result: Tensor, count: int) -> float:

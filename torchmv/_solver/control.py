@@ -172,6 +172,8 @@ class Control:
         if step >= checks.due and (step == 1 or step % WINDOW == 0):
             spent = sum(v.work * calls[n].query.x.shape[:-2].numel() for n, v in verdicts.items())
             due = schedule.next_summation(step, schedule.step_work(calls, after.choices), spent)
+            if any(map(controller.lacks_estimate, calls.values())):
+                due = min(due, checks.review)  # Direct summation stands in for the reviews.
             checks = replace(checks, due=due)
 
         misses = [kernel_fault(*pair) for pair in trace.calls.values() if step <= _YOUNG]
