@@ -149,7 +149,8 @@ def defines_common_noise(sde: SDE) -> bool:
 def has_common_noise(sde: SDE) -> bool:
     """Whether the model's common noise may be other than 0."""
     if type(sde).common_diffusion is McKeanVlasov.common_diffusion:
-        return not isinstance(sde.common_diffusion_term, float) or sde.common_diffusion_term != 0
+        term: object = sde.common_diffusion_term
+        return not isinstance(term, float) or term != 0
     return defines_common_noise(sde)
 
 

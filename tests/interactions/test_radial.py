@@ -192,7 +192,9 @@ def test_tiles_that_are_evaluated_again_give_the_gradients(name, host, monkeypat
     y[3] = y[5] + 1e-3
     y, values = y.requires_grad_(), cloud(140, 1, seed=1).requires_grad_()
     for vector in False, True:
-        products = distances.Products(RadialKernel(PROFILES[name], vector), 1e-10, neighbours=4)
+        products = distances.PairDistances(
+            RadialKernel(PROFILES[name], vector), 1e-10, neighbours=4
+        )
         found = products.sums(points := y[None], points, values[None] / 140)[0]
         exact = reference(PROFILES[name], vector, y, y, None, values)[0]
         slopes = [

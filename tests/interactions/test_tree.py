@@ -12,7 +12,7 @@ from torch import nn
 
 import torchmv as mv
 from torchmv._methods.radial import RadialSums
-from torchmv._methods.tree import method, scheme
+from torchmv._methods.tree import method, partition
 from torchmv._methods.tree.method import Tree
 from torchmv._operators import tree_boxes, tree_pairs, tree_transfers
 
@@ -95,8 +95,8 @@ def test_few_particles_are_summed_to_rounding(plans):
 
 
 def test_ten_times_the_particles_at_most_double_the_work_for_each(monkeypatch):
-    work, sums = [], scheme.Layout.sums
-    monkeypatch.setattr(scheme.Layout, "sums", lambda *a: work.append(a[0].work()) or sums(*a))
+    work, sums = [], partition.Layout.sums
+    monkeypatch.setattr(partition.Layout, "sums", lambda *a: work.append(a[0].work()) or sums(*a))
     for count in (4000, 40_000):
         y = shaped("nested", 2, count).float()
         mv.Radial(lambda r: r**-2, vector=True, check=False)(y, mv.Law(y))
@@ -104,8 +104,8 @@ def test_ten_times_the_particles_at_most_double_the_work_for_each(monkeypatch):
 
 
 def test_too_many_pairs_of_boxes_make_the_leaves_grow(monkeypatch):
-    pair_boxes = scheme.pair_boxes
-    monkeypatch.setattr(scheme, "pair_boxes", lambda *args: pair_boxes(*args[:-1], 100))
+    pair_boxes = partition.pair_boxes
+    monkeypatch.setattr(partition, "pair_boxes", lambda *args: pair_boxes(*args[:-1], 100))
     assert error_of("logarithm", cloud(N, 2), check=False) <= 1e-4
 
 

@@ -100,6 +100,8 @@ def _fused(x: Tensor, keys: Tensor, values: Tensor, scale: float, mask: Tensor |
     mask = None if mask is None else mask.reshape(-1, 1, *mask.shape[-2:])
     # The fused kernels lack the derivatives and the batching rules that torch.func asks for.
     with sdpa_kernel(SDPBackend.MATH) if transformed() else nullcontext():
-        field = scaled_dot_product_attention(*map(shaped, (x, keys, values)), mask, scale=scale)
+        field = scaled_dot_product_attention(
+            shaped(x), shaped(keys), shaped(values), mask, scale=scale
+        )
     field = field.reshape(*x.shape[:-1], width)
     return field if width == values.shape[-1] else field[..., : values.shape[-1]]

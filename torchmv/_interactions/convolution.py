@@ -60,7 +60,7 @@ class Convolution(Measured):
         return Mesh(each_axis("period", self.period or math.inf, query.x.shape[-1]))
 
 
-def _length(name: str, value: float) -> float:
+def _length(name: str, value: object) -> float:
     if (length := number(name, value)) <= 0:
         raise ValueError(f"{name} must be positive, got {length:g}.")
     return length

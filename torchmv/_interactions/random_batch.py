@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmv._arguments import flag, function, whole
 from torchmv._compile import refuse_export
-from torchmv._device import by_rows, quantile_rows
+from torchmv._device import by_rows, quantile_rows, running_sums
 from torchmv._interactions.approximation import EXAMPLE
 from torchmv._interactions.interaction import Interaction, fits_a_graph, refuse_ranks
 from torchmv._methods.method import Formula
@@ -67,7 +67,9 @@ class RandomBatch(Interaction):
             0,
         )
         key, axes, count = derive(key, place), x.ndim, x.shape[-2]
-        running = None if weights is None else weights.detach().cumsum(-1)
+        running = None
+        if weights is not None:  # A CPU's cumsum adds in float64, and so needs no blocks.
+            running = weights.detach().cumsum(-1) if x.is_cpu else running_sums(weights.detach())
 
         def part(rows: slice) -> Tensor:
             points = x[..., rows, :]

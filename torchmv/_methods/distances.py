@@ -55,7 +55,7 @@ def kernel_of(query: Query) -> RadialKernel:
 
 
 def masses_by_system(query: Query) -> Tensor:
-    """The query's masses in the shape that `Products` takes."""
+    """The query's masses in the shape that `PairDistances` takes."""
     return query.masses().reshape(-1, query.y.shape[-2], *(query.value_shape or (1,)))
 
 
@@ -77,7 +77,7 @@ def from_moments(x: Tensor, sums: Tensor, masses: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Products:
+class PairDistances:
     """The kernel on all pairs of two clouds.
 
     Attributes:

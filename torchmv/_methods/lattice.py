@@ -142,7 +142,7 @@ class Lattice:
         for axis in others:
             spectrum = torch.fft.ifft(spectrum, dim=axis).narrow(axis, 0, shape[axis])
         field: Tensor = torch.fft.irfftn(spectrum, lengths[-together:], last)
-        return field[..., *map(slice, shape)]
+        return field[(..., *[slice(size) for size in shape])]
 
     def beyond(self, distance: float) -> Tensor:
         """Which of a table's P entries lie that many widths of the grid out on an open axis."""

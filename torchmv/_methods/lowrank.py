@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from torchmv._device import by_rows, matmul, quantile_rows, summed, tile
 from torchmv._internals import transformed
 from torchmv._methods.distances import (
-    Products,
+    PairDistances,
     centre_of,
     field_shape,
     from_moments,
@@ -47,7 +47,7 @@ class RankPlan(TypedDict):
 
 
 class LowRank(Method[RankPlan]):
-    """The method for a `RadialKernel` in any dimension. Its costs count pairs of `Products`."""
+    """The method for a `RadialKernel` in any dimension. Its costs count exact pairs."""
 
     def plan(self, query: Query) -> RankPlan:
         return {"rank": min(128, self._largest(query))}
@@ -153,7 +153,7 @@ class _Fit:
 
     def _sums(self, query: Query, x: Tensor, sources: Cloud) -> Tensor:
         """The exact sums at x of f times the masses and, for a vector kernel, their moments."""
-        products = Products(replace(kernel_of(query), vector=False), query.tol, neighbours=4)
+        products = PairDistances(replace(kernel_of(query), vector=False), query.tol, neighbours=4)
 
         def part(y: Tensor, masses: Tensor) -> Tensor:
             channels = with_moments(y - self._pivots.centre, masses) if self._vector else masses
@@ -178,7 +178,7 @@ class _Probes:
         self._targets, self._places = targets, quantile_rows(beyond, (edges[1:] + edges[:-1]) / 2)
         self._x = take(targets.points, order.gather(-1, self._places))
         x, masses = targets.joined(self._x), masses_by_system(query)
-        sums = Products(kernel, query.tol).sums(x, sources.points, masses)
+        sums = PairDistances(kernel, query.tol).sums(x, sources.points, masses)
         self._exact = targets.own(sources.shard.sum(sums.flatten(2)))
         self._shares = edges.diff() * beyond[:, -1:]
 

@@ -208,7 +208,7 @@ def watched(kernel: Kernel, x: Tensor) -> Tensor:
             )
 
     x = x.view_as(x)
-    x.register_hook(inspect)  # type: ignore[no-untyped-call]
+    x.register_hook(inspect)
     return x
 
 

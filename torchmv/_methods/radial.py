@@ -13,7 +13,13 @@ from torch import Tensor
 from torchmv._law import shard_of
 from torchmv._methods import tiles
 from torchmv._methods.chebyshev import Interpolation
-from torchmv._methods.distances import Products, field_shape, kernel_of, masses_by_system, sample_of
+from torchmv._methods.distances import (
+    PairDistances,
+    field_shape,
+    kernel_of,
+    masses_by_system,
+    sample_of,
+)
 from torchmv._methods.lowrank import LowRank
 from torchmv._methods.method import Method
 from torchmv._methods.query import LOW_DIMENSION, Query, counts, worst
@@ -49,7 +55,7 @@ class _Neighbours(Method[int]):
     def plan(self, query: Query) -> int:
         x, y = (points.reshape(-1, *points.shape[-2:]) for points in (query.x, query.y))
         # The number applies to each tile, whose sources are as many as this sample's, or fewer.
-        products = Products(kernel_of(query), query.tol)
+        products = PairDistances(kernel_of(query), query.tol)
         close = products.close_counts(sample_of(x, 64), sample_of(y, 4096))
         return 2 + 2 * int(worst(query, close))
 
@@ -140,5 +146,5 @@ def _by_products(query: Query, neighbours: int | None) -> Tensor:
     x = query.x.reshape(-1, *query.x.shape[-2:])
     y = x if query.x is query.y else query.y.reshape(-1, *query.y.shape[-2:])
     masses = shard.join(masses_by_system(query), 1)
-    sums = Products(kernel, query.tol, neighbours).sums(x, shard.join(y, 1), masses)
+    sums = PairDistances(kernel, query.tol, neighbours).sums(x, shard.join(y, 1), masses)
     return sums.reshape(field_shape(query))

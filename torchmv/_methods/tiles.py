@@ -1,4 +1,4 @@
-"""The inner loop of `distances.Products`: a profile on tiles of squared distances."""
+"""The inner loop of `distances.PairDistances`: a profile on tiles of squared distances."""
 
 import math
 from contextlib import nullcontext

@@ -6,6 +6,7 @@ the shape (*batch, channels, *nodes).
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -233,7 +234,9 @@ class _Twin(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, data: Tensor, spreads: bool, *grid: Any) -> Tensor:
         ctx.save_for_backward(x, data, *grid[:2])
         ctx.spreads, ctx.layout = spreads, grid[2:]
-        return _native_spread(x, data, *grid) if spreads else _native_gather(x, data, *grid, -1)
+        arguments = (x, data, *grid) if spreads else (x, data, *grid, -1)
+        run: Callable[..., Tensor] = _native_spread if spreads else _native_gather
+        return run(*arguments)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

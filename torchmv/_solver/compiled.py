@@ -1,5 +1,6 @@
 """The whole step, noise included, as one compiled graph."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import torch
@@ -36,7 +37,7 @@ class CompiledStepper(Stepper):
         # Native twins leave a field's graph nothing to gain, and ranks exchange sums within it.
         self._fusing = not has_twins(x.device.type) and shard_of(problem.equation.law).group is None
         sde = problem.equation.sde
-        self._kind = type(sde), problem.wieners, x.shape, x.dtype, x.device
+        self._kind: tuple[Hashable, ...] = type(sde), problem.wieners, x.shape, x.dtype, x.device
         if self.compiled and (cause := _compile.obstacle(x.device)):
             self._give_up(cause, fatal=True)
 

@@ -67,7 +67,7 @@ class _Case(NamedTuple):
     interaction: Interaction
     kernel: Kernel
     # Enough particles that the interaction does not prefer all pairs.
-    count: int
+    particles: int
     dim: int
     bound: float
     # Whether errors are relative to E|k(x, Y)| at each point, and not to the kernel's RMS.
@@ -119,7 +119,7 @@ def _cases() -> Iterator[_Case]:
 
 
 def _field(case: _Case, device: torch.device) -> Finding:
-    y = cloud(case.count, case.dim)
+    y = cloud(case.particles, case.dim)
     k = pairs(case.kernel, y[:_POINTS].double(), y.double())
     unit: Tensor | float = rms(k)
     if case.local:

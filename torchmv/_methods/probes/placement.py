@@ -32,11 +32,11 @@ class Probes(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """`count` draws, with `chances` (*batch, n) that belong to the rows in `order`."""
+    """`size` draws, with `chances` (*batch, n) that belong to the rows in `order`."""
 
     order: Tensor
     chances: Tensor
-    count: int
+    size: int
 
 
 def spread(x: Tensor, weights: Tensor, count: int) -> list[Draws]:

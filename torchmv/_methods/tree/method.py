@@ -12,7 +12,7 @@ from torchmv._methods.method import Method
 from torchmv._methods.pairs import product_shape
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.tree.clouds import Clouds, by_coordinate
-from torchmv._methods.tree.scheme import Scheme, TreePlan, scheme_of
+from torchmv._methods.tree.partition import Partition, TreePlan, partition_of
 from torchmv._methods.tree.sums import Sums
 from torchmv._methods.tree.table import differentiable, most_terms
 from torchmv._operators.dispatch import recorded, reverse_only
@@ -45,10 +45,10 @@ class Tree(Method[TreePlan]):
             return query.exact()
         kernel, shard, prepared = kernel_of(query), shard_of(query.law), _prepared(query, plan)
         rank, masses = int(kernel.vector), prepared.masses
-        if (scheme := prepared.scheme) is None:
+        if (partition := prepared.partition) is None:
             shape = len(masses), query.x.shape[-1] ** rank, query.x.shape[:-1].numel()
             return _shaped(query, masses.new_full(shape, math.nan))
-        sums = scheme.layout.sums(scheme.table, masses, rank)
+        sums = partition.layout.sums(partition.table, masses, rank)
         moving, trainable = recorded(query.x, query.y), recorded(_at_one(query))
         if moving or trainable or recorded(query.law.weights, query.values):
             layout, table = prepared.for_gradients(trainable)
@@ -67,8 +67,8 @@ class Tree(Method[TreePlan]):
         least = _overhead(query) if _serves(query) else math.inf
         if least > math.prod(counts(query)):
             return least
-        scheme = _prepared(query, plan).scheme
-        work = query.x.new_zeros(()) if scheme is None else scheme.layout.work()
+        partition = _prepared(query, plan).partition
+        work = query.x.new_zeros(()) if partition is None else partition.layout.work()
         channels = 1 if query.values is None else query.values.shape[-1]
         return least + _PAIR * (2 + channels) / 3 * worst(query, work) / query.x.shape[:-2].numel()
 
@@ -126,26 +126,28 @@ class _Prepared:
 
     @cached_property
     @torch.no_grad()
-    def scheme(self) -> Scheme | None:
+    def partition(self) -> Partition | None:
         """None if the field is not finite."""
         limit = torch.finfo(self._x.dtype).max ** 0.5 / 16
         if not all(points.abs().max() < limit for points in (self._x, self._y)):
             return None
         self._clouds = Clouds(self._x, self._y, self._weights, self._masses, self.plan["leaf"])
         self._floor = self._clouds.floor(self._kernel) * self._leeway
-        return None if math.isnan(self._floor) else self._scheme(self._floor, False)
+        return None if math.isnan(self._floor) else self._partition(self._floor, False)
 
     @torch.no_grad()
-    def for_gradients(self, trainable: bool) -> Scheme:
-        """A finer scheme. Derivatives weigh the near pairs more, and have values of their own."""
-        return self._scheme(self._floor / 1024, trainable)
+    def for_gradients(self, trainable: bool) -> Partition:
+        """A finer one. Derivatives weigh the near pairs more, and have values of their own."""
+        return self._partition(self._floor / 1024, trainable)
 
-    def _scheme(self, floor: float, trainable: bool) -> Scheme:
+    def _partition(self, floor: float, trainable: bool) -> Partition:
         clouds, leaf = self._clouds, self.plan["leaf"]
-        while (scheme := scheme_of(self._kernel, clouds, self.plan, floor, trainable)) is None:
+        while (
+            partition := partition_of(self._kernel, clouds, self.plan, floor, trainable)
+        ) is None:
             leaf *= 2
             clouds = Clouds(self._x, self._y, self._weights, self._masses, leaf)
-        return scheme
+        return partition
 
 
 def _prepared(query: Query, plan: TreePlan) -> _Prepared:

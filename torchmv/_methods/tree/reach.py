@@ -45,7 +45,8 @@ def reach_of(
     steps = torch.arange(-1, count + 1, dtype=torch.float64, device="cpu")
     edges = torch.exp2(steps / _BINS_AN_OCTAVE + math.log2(span[0]))
     edges[0] = 0
-    low, width, kept = edges[:-1], edges.diff(), []
+    low, width = edges[:-1], edges.diff()
+    kept: list[tuple[Tensor, ...]] = []
     while True:
         sides = width[:, None] * 2 ** steps.new_tensor(range(_SIDES))
         error, sizes = _errors(kernel, order, low, sides, like)
@@ -70,7 +71,8 @@ def reach_of(
     matters = (~(largest[by_distance] <= negligible)).nonzero()
     beyond = int(matters[-1]) + 1 if len(matters) else 1
     cutoff = float(low[beyond]) ** 2 if beyond < len(low) else math.inf
-    return Reach(*(part.to(like.dtype).to(like.device) for part in (low**2, longest)), cutoff)
+    squares, longest = (part.to(like.dtype).to(like.device) for part in (low**2, longest))
+    return Reach(squares, longest, cutoff)
 
 
 def _errors(

@@ -31,22 +31,22 @@ class TreePlan(TypedDict):
     tol: float
 
 
-class Scheme(NamedTuple):
+class Partition(NamedTuple):
     layout: Layout
     table: Table
 
 
-def scheme_of(
+def partition_of(
     kernel: RadialKernel, clouds: Clouds, plan: TreePlan, floor: float, trainable: bool = False
-) -> Scheme | None:
-    """The scheme, or None if leaves of this size would give too many pairs of blocks.
+) -> Partition | None:
+    """The partition, or None if leaves of this size would give too many pairs of blocks.
 
     Args:
         kernel: The kernel of distance.
         clouds: The targets and the sources.
         plan: The plan.
         floor: An error is small if it is so beside this size of the field, or beside the kernel.
-        trainable: Whether the scheme must also serve the profile's derivatives by its parameters.
+        trainable: Whether it must also serve the profile's derivatives by its parameters.
     """
     order, tol, like = plan["order"], plan["tol"], clouds.sources.points
     d, points = len(like), like.shape[1] + clouds.targets.points.shape[1]
@@ -79,7 +79,7 @@ def scheme_of(
     layout = Layout.of(*trees, pairs, max(order, 1))
     bits = _bits(like) if order and not trainable else 0
     span = layout.span(int(kernel.vector))
-    return Scheme(layout, tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), bits, like))
+    return Partition(layout, tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), bits, like))
 
 
 def _bits(points: Tensor) -> int:
