@@ -202,7 +202,7 @@ DIMENSIONS = {
 
 
 @contextmanager
-def without_all_pairs(dearest=2e6):
+def without_all_pairs(dearest=1.2e6):
     """Keep to plans, as on a cloud too large for all pairs, and only to those that are quick."""
 
     def finer(method, query, plan, error, budget):
@@ -218,16 +218,16 @@ def without_all_pairs(dearest=2e6):
         yield
 
 
-def case(seed, count=1200):
+def case(seed, count=1000):
     """The case of a seed, with about `count` particles. One in seven has enough to be sampled."""
     draw = Draw(seed)
     method, core = draw.choice(METHODS), draw.scale(1e-4, 0.1)
     dim, systems = draw.choice(DIMENSIONS[method]), draw.choice([1, 1, 1, 1, 3])
     count, points = round(count * draw.uniform(0.8, 1.2) / systems**0.5), None
-    if (size := draw.random()) < 0.02:
+    if (size := draw.random()) < 0.02 and dim <= 2:
         count, systems = max(count, SAMPLED + draw.randint(1, 200)), 1
     elif size < 1 / 7:
-        count, systems, points = round(draw.scale(SAMPLED + 1, 40_000)), 1, count // 4
+        count, systems, points = round(draw.scale(SAMPLED + 1, 30_000)), 1, count // 4
     (kind, f), dtype = profile(draw, core), draw.choice([torch.float32, torch.float64])
     y = torch.stack([cloud(draw, count, dim, core) for _ in range(systems)])
     x = y = y.to(dtype)

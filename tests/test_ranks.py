@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 from functools import partial
 from unittest import mock
 
@@ -269,6 +270,7 @@ def test_traffic_does_not_grow_with_the_particles(worlds, name):
 
 FABRIC = """
 import sys
+import warnings
 import torch
 import torchmv as mv
 from lightning.fabric import Fabric
@@ -308,3 +310,41 @@ def test_two_ranks_agree_on_a_tree_and_its_gradients(worlds):
     ends, grads = zip(*worlds[2].run(singular_solve), strict=True)
     for found, expected in zip((torch.cat(ends), sum(grads)), singular_solve(None), strict=True):
         assert (found - expected).norm() <= 1e-5 * expected.norm()
+
+
+def averaged(group):
+    """An average at lone particles, which need exact sums, and its gradient."""
+    whole = cloud(3000, 1)
+    whole[[0, 2000, -1], 0] = torch.tensor([7.0, -8.0, 9.0]).double()
+    y = share(group, whole).requires_grad_()
+    build = mv.Direct if group is None else mv.Projected
+    window = build(lambda x, y: torch.exp(-4 * (x - y).square()))
+    field = window.average(y, mv.Law(y, group=group), y.sin())
+    return field.detach(), torch.autograd.grad(field.square().sum(), y)[0]
+
+
+def test_an_average_over_ranks_is_that_of_all_pairs(worlds):
+    found = [torch.cat(parts) for parts in zip(*worlds[3].run(averaged), strict=True)]
+    for mine, exact, tol in zip(found, averaged(None), (1e-4, 1e-2), strict=True):
+        assert (mine - exact).norm() < tol * exact.norm()
+
+
+def clumped(group, width):
+    """Whether a large cloud, with a clump on its last rank, is warned of."""
+    y = cloud(15_000, 2)
+    y[-150:] = y[0] + width * y[:150]
+    y = share(group, y)
+
+    def kernel(x, y):
+        return (x - y) * (
+            1 + 3e6 * torch.exp(-((x - y).square().sum(-1, True) / 1e-8).clamp(max=40))
+        )
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        mv.Projected(kernel, mv.Chebyshev(2, -6.0, 6.0), tol=3e-3)(y, mv.Law(y, group=group))
+    return any(warning.category is mv.AccuracyWarning for warning in caught)
+
+
+@pytest.mark.parametrize(("width", "warned"), [(1e-4, True), (1.0, False)])
+def test_the_probes_find_a_clump_on_one_rank(worlds, width, warned):
+    assert worlds[3].run(clumped, width) == [warned] * 3

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmv._compile import refuse_export
-from torchmv._methods.budget import Budget
+from torchmv._methods.budget import HORIZON, Budget
 from torchmv._methods.method import Formula, Method, Plan
 from torchmv._methods.pairs import checked
 from torchmv._methods.probes import Finding, Survey
@@ -209,10 +209,10 @@ def cost_notice(call: Call, choice: Choice | None) -> str | None:
         return None
     if method.estimate(query, plan) is None:
         return None
-    # The search at the looser tolerance stops when it has cost a third of one field.
+    # The search at the looser tolerance stops when it has cost half of one field.
     trial = replace(call, query=replace(query, tol=looser))
-    budget = _budget(trial)
-    budget.left = cost / 3
+    budget = Budget(query, HORIZON, call.module)
+    budget.left = cost / 2
     cheaper = _settled(trial, budget)
     if cheaper is None or method.estimate(trial.query, cheaper) is None:
         return None

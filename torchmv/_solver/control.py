@@ -134,9 +134,11 @@ class Control:
         """Adapt the plans to their estimates, and say whether one of those exceeds `tol`."""
         step, checks, choices = end.step, end.checks, dict(end.choices)
         rooms, notices, accepted, missed = {}, dict[str, str](), True, False
-        coarsen = step > WINDOW and step % WINDOW == 0
         for name in widths:
             call, before, tol = calls[name], choices[name], calls[name].query.tol
+            room = checks.rooms.get(name, [])
+            shrunk = schedule.has_shrunk(room, widths[name])
+            coarsen = step > WINDOW and step % WINDOW == 0 and (shrunk or step >= checks.review)
             choices[name], error = controller.review(call, before, coarsen)
             if error is not None and error > tol:
                 missed = True
@@ -147,6 +149,9 @@ class Control:
                         notices |= self._late(call, error / tol, step)
             known = error if choices[name] == before else tol / 2
             rooms[name] = schedule.room_for(widths[name], known or 0.0, tol)
+            if choices[name] == before and not shrunk and len(room) == len(rooms[name]):
+                # The ends of a cloud jitter, so a plan keeps the most room that it has earned.
+                rooms[name] = list(map(max, room, rooms[name]))
         review = schedule.next_review(step, schedule.step_work(calls, choices))
         # After a rejection, the error is likely to go on growing. The sign of one is that the plans
         # have no rooms, since a checkpoint keeps those and not the count of rejections.

@@ -17,7 +17,7 @@ from torchmv._methods.query import Query, counts
 # Steps between two chances to reject them.
 WINDOW = 10
 # The share of a long solve that goes to reviews, and again to direct summation.
-_SHARE = 0.015
+_SHARE = 0.01
 # What the many small operations of a step, a review and a check cost, in values of a plain kernel.
 _STEP, _REVIEW, _CHECK = 30_000, 300_000, 1_000_000
 
@@ -67,9 +67,14 @@ def room_for(widths: list[float], error: float, tol: float) -> list[float]:
 
 def has_left(room: list[float], widths: list[float]) -> bool:
     """Whether a cloud has outgrown its room, or has shrunk so far that a cheaper plan may do."""
-    if len(room) != len(widths):
+    if len(room) != len(widths) or has_shrunk(room, widths):
         return True
-    return not all(most / 2 <= width <= most for most, width in zip(room, widths, strict=True))
+    return not all(width <= most for most, width in zip(room, widths, strict=True))
+
+
+def has_shrunk(room: list[float], widths: list[float]) -> bool:
+    """Whether a cloud fills less than half of its room on some axis."""
+    return any(width < most / 2 for most, width in zip(room, widths, strict=False))
 
 
 def _after(step: int, gap: float) -> int:
