@@ -25,8 +25,12 @@ def errors(seeds):
     tallies, worst = collections.defaultdict(collections.Counter), 0.0
     for seed in seeds:
         case = draws.case(seed)
-        with draws.without_all_pairs():
-            result = case.run()
+        try:
+            with draws.without_all_pairs():
+                result = case.run()
+        except ValueError as refusal:
+            print(case.name, f"refused: {refusal}", sep="; ", flush=True)
+            continue
         error, loss = case.errors(result.field)
         excess, lost = error / case.tol, loss / max(0.05, 5 * case.tol)
         faults = {

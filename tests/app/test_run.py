@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -55,7 +56,8 @@ def test_help_imports_nothing_slow():
 def test_list_show_and_version(torchmv):
     assert torchmv("--version").out == f"torchmv {mv.__version__}\n"
     names = [line.split()[0] for line in torchmv("list").out.splitlines()]
-    assert set(mv.models._NAMES) <= set(names)
+    used = {re.search(r"model: {name: (\w+)", torchmv(f"show {name}").out)[1] for name in names}
+    assert used == set(mv.models._NAMES)
     Path("mine.yaml").write_text(torchmv("show Cucker-Smale").out)
     assert load(Path("mine.yaml"))[0].model["name"] == "cucker_smale"
     assert "did you mean 'kuramoto'" in torchmv("show kuramato", 1).err

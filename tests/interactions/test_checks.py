@@ -37,7 +37,7 @@ class Counted:
         return self.profile(z)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 3338])
 def test_a_random_hard_case_is_within_twice_tol_or_warns(seed):
     case = draws.case(seed)
     with draws.without_all_pairs():

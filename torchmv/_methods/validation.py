@@ -47,6 +47,8 @@ def require_finite(name: str, query: Query, field: Tensor, on_particles: bool) -
         else "If it is finite on the particles but not on the box round them, use mv.Direct or "
         "mv.RandomBatch."
     )
+    if on_particles and name in ("Projected", "Expansion"):
+        elsewhere += " A fixed basis also overflows at particles far outside it; widen it."
     raise ValueError(
         f"The kernel of {name} is not finite for some points between "
         f"{-worst(query, -query.y):.4g} and {worst(query, query.y):.4g}. If it is singular at "

@@ -37,7 +37,11 @@ class Survey:
         if count is not None:
             return self._compare(None, count, field)
         finding = self._compare(None, self._count, field)
-        if finding.doubt > 1 and finding.excess < 2 and 32 * self._count < counts(self._query)[0]:
+        # A rough kernel's error may lie at a few points, so a narrow pass is in doubt too.
+        unsure = finding.doubt > 1 or (self._rough and finding.excess > 0.5)
+        query = self._query
+        affordable = 32 * self._count < counts(query)[0] or query.targets is not query.law
+        if unsure and finding.excess < 2 and affordable:
             return self._compare(None, 4 * self._count, field)
         return finding
 
