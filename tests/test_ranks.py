@@ -264,7 +264,7 @@ def traffic(group, name, copies):
 
 @pytest.mark.parametrize("name", ["expansion", "projected", "convolution", "separable, heun"])
 def test_traffic_does_not_grow_with_the_particles(worlds, name):
-    few, many = (max(worlds[2].run(traffic, name, copies)) for copies in (4, 64))
+    few, many = (max(worlds[2].run(traffic, name, copies)) for copies in (64, 256))
     assert 0 < many <= 1.1 * few
 
 

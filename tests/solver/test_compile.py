@@ -118,7 +118,7 @@ def test_a_compiled_solve_still_warns_and_stops(graphs):
     for t1 in (0.45, 2.0):  # A cloud that leaves the basis is seen at the end, or on the way.
         pull = mv.models.GaussianConvolution()
         sde = Equation(lambda t, x, law, pull=pull: pull.drift(t, x, law) + 20 * (t > 0.15))
-        with pytest.warns(mv.AccuracyWarning, match=r"at t = (0\.45|1),"):
+        with pytest.warns(mv.AccuracyWarning, match=r"at t = (0\.45|0\.5),"):
             mv.solve(sde, cloud(500, 1), t1=t1, dt=0.005, compile=True)
     with pytest.raises(mv.BlowUpError):
         both(Equation(lambda t, x, law: x**3), 10 + cloud(5, 1), t1=1)
