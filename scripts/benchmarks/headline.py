@@ -59,7 +59,7 @@ def against_release(rounds, shrink):
     columns = "case", "steps", "ns", "the release, ns", "results differ by", "speed-up", "target"
     table("Against the first release, a particle and step", *columns)
     cases = [
-        ("`Projected`, d = 3, N = 10⁶", jobs.projected, (10**6 // shrink, 3, 10), 1, 4),
+        ("`Projected`, d = 3, N = 10⁶", jobs.projected, (10**6 // shrink, 3, 5), 1, 4),
         ("`Projected`, d = 1, N = 500", jobs.projected, (500, 1, 200), rounds, 4),
         ("`NeuralKernel`, both ways, d = 1", jobs.training, (10**5 // shrink, 1, 20), rounds, 3),
         ("`NeuralKernel`, both ways, d = 2", jobs.training, (10**5 // shrink, 2, 20), rounds, 3),
