@@ -6,7 +6,6 @@ It needs the `peers` extra, and a machine with nothing else to do.
 import argparse
 
 import fields
-import plots
 import scaling
 import solvers
 import training
@@ -19,7 +18,6 @@ PARTS = {
     "training": [training.against_torchsde, training.recomputation],
     "threads": [scaling.threads],
     "start": [scaling.start_up],
-    "plots": [plots.time_against_size, plots.error_against_time],
 }
 
 
