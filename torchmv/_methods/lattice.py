@@ -142,7 +142,9 @@ class Lattice:
         for axis in others:
             spectrum = torch.fft.ifft(spectrum, dim=axis).narrow(axis, 0, shape[axis])
         field: Tensor = torch.fft.irfftn(spectrum, lengths[-together:], last)
-        return field[(..., *[slice(size) for size in shape])]
+        for axis in last:
+            field = field.narrow(axis, 0, shape[axis])
+        return field
 
     def beyond(self, distance: float) -> Tensor:
         """Which of a table's P entries lie that many widths of the grid out on an open axis."""

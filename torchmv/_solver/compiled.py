@@ -37,7 +37,8 @@ class CompiledStepper(Stepper):
         # Native twins leave a field's graph nothing to gain, and ranks exchange sums within it.
         self._fusing = not has_twins(x.device.type) and shard_of(problem.equation.law).group is None
         sde = problem.equation.sde
-        self._kind: tuple[Hashable, ...] = type(sde), problem.wieners, x.shape, x.dtype, x.device
+        model: type = type(sde)
+        self._kind: tuple[Hashable, ...] = model, problem.wieners, x.shape, x.dtype, x.device
         if self.compiled and (cause := _compile.obstacle(x.device)):
             self._give_up(cause, fatal=True)
 
