@@ -59,7 +59,7 @@ def test_the_step_error_bounds_the_bias_closely(scheme, capsys):
     assert "halve dt" in capsys.readouterr().out
 
 
-def later_a_wall_that_halves_the_order_is_allowed_for():
+def test_a_wall_that_halves_the_order_is_allowed_for():
     class Clamped(Linear):
         def __init__(self):
             super().__init__(own=0.0)
