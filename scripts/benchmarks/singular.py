@@ -21,7 +21,7 @@ import torchmv as mv
 
 TOL, PROBES, ROUNDS = 1e-4, 500, 2
 # The seconds that a peer gets for one cloud, compiling included.
-PATIENCE = 150
+PATIENCE = 600
 PEERS = {3: ["fmm3dpy", "pytreegrav"], 2: ["fmm2dpy"]}
 
 
