@@ -27,8 +27,8 @@ SOURCES = Path(__file__).parent
 # Not -ffast-math: NaN and infinity must come through, and sums must keep their order.
 FLAGS = ["-std=c++17", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-exceptions"]
 FLAGS += ["-fno-rtti", "-fvisibility=hidden", "-fPIC", "-pthread", "-ftree-vectorize", "-Wno-psabi"]
-# The ways to ask for this CPU's instructions, in the order in which they are tried.
 _COMPILERS = ("g++", "clang++", "c++")
+# The ways to ask for this CPU's instructions, in the order in which they are tried.
 _TARGETS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 _TIMEOUT = 300
 _NUMBERS = (int, float, type(None))
