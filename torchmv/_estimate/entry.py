@@ -12,15 +12,8 @@ from torchmv._law import shard_of
 from torchmv._sde import SDE, has_common_noise
 from torchmv._solver.entry import Compile
 from torchmv._solver.grid import Grid
-from torchmv._solver.problem import (
-    Equation,
-    Problem,
-    check_settings,
-    further_arguments,
-    initial_law,
-)
+from torchmv._solver.problem import problem_of
 from torchmv._solver.schemes import Scheme
-from torchmv._solver.seeding import Seeding
 
 
 @torch.no_grad()
@@ -66,11 +59,20 @@ def estimate(
     """
     function("observable", observable, "lambda law: law.mean(torch.square)")
     split, verbose = flag("split", split), flag("verbose", verbose)
-    rule, grid = check_settings(sde, scheme, seed, compile), Grid.of(t0, t1, dt)
-    law = initial_law(sde, x0, weights, group)
-    equation = Equation(sde, rule, law, further_arguments(sde, context, None), None)
-    noise = Seeding.of(seed, grid.t0, law)
-    problem = Problem(equation, grid, noise, grid.t0, flag("check_step", check_step))
+    grid = Grid.of(t0, t1, dt)
+    problem = problem_of(
+        sde,
+        x0,
+        grid,
+        scheme=scheme,
+        seed=seed,
+        compile=compile,
+        weights=weights,
+        group=group,
+        context=context,
+        integrand=None,
+        check_step=check_step,
+    )
     experiment = Experiment(
         problem.driven_by(None, common_increments), observable, compile, weights
     )
@@ -82,10 +84,10 @@ def estimate(
     fields = errors.interaction_error(experiment, value, field_error, torch.maximum(own, step))
     errors.warn_of_a_gap(found, value, fields)
 
-    count = shard_of(law).total
+    shard = shard_of(problem.equation.law)
     sources = [
         Source("step error", f"dt = {grid.dt:g}", step, "halve dt"),
-        Source("sampling error", f"N = {count:,}", own, "raise N fourfold", 2),
+        Source("sampling error", f"N = {shard.total:,}", own, "raise N fourfold", 2),
     ]
     if interactions := errors.measured(experiment):
         tol = max(interaction.tol for interaction in interactions)
@@ -94,6 +96,6 @@ def estimate(
         remedy = "no N lessens it, so average over a batch of systems"
         sources.append(Source("common noise", "part of sampling_error", common, remedy, 2))
     result = Estimate(value, torch.hypot(own, common), step, fields, budget(value, sources))
-    if verbose and shard_of(law).rank == 0:
+    if verbose and shard.rank == 0:
         print(result)
     return result

@@ -23,18 +23,14 @@ from torchmv._solver.grid import Grid
 from torchmv._solver.loop import integrate
 from torchmv._solver.noise import Path
 from torchmv._solver.problem import (
-    Equation,
     Integrand,
     Problem,
-    check_settings,
-    further_arguments,
-    initial_law,
+    problem_of,
     save_times,
 )
 from torchmv._solver.recompute import Tape
 from torchmv._solver.record import is_by_particle, resumed
 from torchmv._solver.schemes import Scheme
-from torchmv._solver.seeding import Seeding
 from torchmv._solver.stepper import Stepper, guarded
 
 Compile = bool | Literal["auto"]
@@ -121,12 +117,21 @@ def solve(
     """
 
     def work() -> Solution:
-        rule = check_settings(sde, scheme, seed, compile)
         grid, watchers = Grid.of(t0, t1, dt), _callbacks(callbacks)
-        times, law = save_times(save_at, grid), initial_law(sde, x0, weights, group)
-        equation = Equation(sde, rule, law, further_arguments(sde, context, integrand), integrand)
-        noise = Seeding.of(seed, grid.t0, law)
-        problem = Problem(equation, grid, noise, grid.t0, flag("check_step", check_step))
+        times = save_times(save_at, grid)
+        problem = problem_of(
+            sde,
+            x0,
+            grid,
+            scheme=scheme,
+            seed=seed,
+            compile=compile,
+            weights=weights,
+            group=group,
+            context=context,
+            integrand=integrand,
+            check_step=check_step,
+        )
         # Under torch.func, the transform decides what is stored.
         taped = flag("recompute", recompute) and torch.is_grad_enabled() and not transformed()
         with ExitStack() as stack:

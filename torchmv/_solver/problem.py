@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torchmv._arguments import cloud, finite, function, real, whole
+from torchmv._arguments import cloud, finite, flag, function, real, whole
 from torchmv._boundaries import Boundary
 from torchmv._device import peak
 from torchmv._law import Law, filled, shard_of
@@ -91,6 +91,27 @@ class Problem:
         if peak(~real(name, given).isfinite().all()):
             raise ValueError(f"{name} holds numbers that are not finite.")
         return given.to(self.equation.law.particles)
+
+
+def problem_of(
+    sde: SDE,
+    x0: Tensor,
+    grid: Grid,
+    *,
+    scheme: object,
+    seed: int | None,
+    compile: object,
+    weights: Tensor | None,
+    group: "ProcessGroup | None",
+    context: object,
+    integrand: Integrand | None,
+    check_step: bool,
+) -> Problem:
+    """The problem that these arguments of `solve` pose."""
+    rule, law = check_settings(sde, scheme, seed, compile), initial_law(sde, x0, weights, group)
+    equation = Equation(sde, rule, law, further_arguments(sde, context, integrand), integrand)
+    noise = Seeding.of(seed, grid.t0, law)
+    return Problem(equation, grid, noise, grid.t0, flag("check_step", check_step))
 
 
 def check_settings(sde: object, scheme: object, seed: object, compile: object) -> Scheme:
