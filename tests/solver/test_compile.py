@@ -15,21 +15,6 @@ from torchmv._solver.schemes import SCHEMES
 from torchmv._solver.seeding import Seeding
 
 
-@pytest.fixture
-def graphs(monkeypatch):
-    """The steps that Dynamo captures, run without Inductor, which takes far longer."""
-
-    def backend(graph, inputs):
-        captured.append(graph)
-        return graph.forward
-
-    captured = []
-    torch.compiler.reset()
-    monkeypatch.setattr(_compile, "inductor", backend)
-    yield captured
-    torch.compiler.reset()
-
-
 def both(sde, x0, **options):
     options = {"t1": 0.25, "dt": 0.01, "seed": 0} | options
     return [mv.solve(sde, x0, compile=compile, **options) for compile in (True, False)]

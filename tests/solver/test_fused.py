@@ -14,19 +14,10 @@ from torchmv._solver.field_operator import waits_after
 
 
 @pytest.fixture
-def graphs(monkeypatch):
-    """The graphs that Dynamo captures, run without Inductor."""
-
-    def backend(graph, inputs):
-        captured.append(graph)
-        return graph.forward
-
-    captured = []
-    torch.compiler.reset()
-    monkeypatch.setattr(_compile, "inductor", backend)
+def graphs(graphs, monkeypatch):
+    """The captured graphs, with the native operators off."""
     monkeypatch.setenv("TORCHMV_NATIVE", "0")
-    yield captured
-    torch.compiler.reset()
+    return graphs
 
 
 @pytest.mark.parametrize("name", FAMILIES)
