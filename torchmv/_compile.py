@@ -25,6 +25,12 @@ _COPIES = itertools.count()
 _ARITHMETIC = (operator.add, operator.sub, operator.mul, operator.truediv)
 _SCALAR_ARITHMETIC = (*_ARITHMETIC, operator.neg, torch.sym_float, float)
 # An option that this version of torch lacks is left out.
+_DYNAMO = {
+    "recompile_limit": GRAPHS,
+    "specialize_int": True,
+    # torch 2.10 would otherwise run `lambda x, a=2.0: ...` with the graph of `lambda x, a=1.0: ...`
+    "skip_guards_on_constant_func_defaults": False,
+}
 _INDUCTOR: dict[str, Any] = {
     # Inductor inlines up to this many operations, which for a recurrence takes exponential time.
     # Short pieces avoid that, and large fusions put them back into one kernel.
@@ -88,8 +94,7 @@ def compiled(f: Callable[..., T], *kind: Hashable) -> Callable[..., T]:
     try:
         from torch._dynamo import config, exc
 
-        settings = {"recompile_limit": GRAPHS, "specialize_int": True}
-        settings = {name: value for name, value in settings.items() if hasattr(config, name)}
+        settings = {name: value for name, value in _DYNAMO.items() if hasattr(config, name)}
         limit, failure = exc.FailOnRecompileLimitHit, exc.TorchDynamoException
         graph = torch.compile(copy, backend=_backend, fullgraph=True)
     except (ImportError, AttributeError, RuntimeError) as error:

@@ -186,8 +186,6 @@ def _split(x: Tensor, bits: int) -> list[Tensor]:
 class _Product(torch.autograd.Function):
     """A product from factors that are split into terms which the hardware does not round."""
 
-    generate_vmap_rule = True
-
     @staticmethod
     def forward(a: Tensor, b: Tensor) -> Tensor:
         bits = _matmul_bits(a.device.type)
@@ -212,6 +210,15 @@ class _Product(torch.autograd.Function):
             matmul(grad, b.mT).sum_to_size(a.shape) if of_a else None,
             matmul(a.mT, grad).sum_to_size(b.shape) if of_b else None,
         )
+
+    @staticmethod
+    def vmap(info: object, axes: tuple[int | None, ...], *factors: Tensor) -> tuple[Tensor, int]:
+        """The mapped axis becomes the first batch axis. torch 2.10 cannot map `_split` itself."""
+        a, b = (
+            x[None] if axis is None else x.movedim(axis, 0)
+            for x, axis in zip(factors, axes, strict=True)
+        )
+        return matmul(a[:, *[None] * (b.ndim - a.ndim)], b[:, *[None] * (a.ndim - b.ndim)]), 0
 
 
 class _DualProduct(_Product):

@@ -73,8 +73,10 @@ class Scope:
 
 
 class _Running(threading.local):
-    # The scope of the step that this thread is in, if any.
-    scope: Scope | None = None
+    def __init__(self) -> None:
+        # The scope of the step that this thread is in, if any. It has no default in the class,
+        # which the compiler of torch 2.10 would read in place of the thread's value.
+        self.scope: Scope | None = None
 
 
 running = _Running()

@@ -20,8 +20,10 @@ class Generators:
         self._device, self._python = device, random.getstate()
         with untransformed():
             self._torch = [torch.get_rng_state()]
-            if device.type not in ("cpu", "meta"):
-                self._torch.append(torch.get_device_module(device).get_rng_state(device))
+            module = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
+            # A fake tensor may name a device that this machine lacks.
+            if module is not None and module.is_available():
+                self._torch.append(module.get_rng_state(device))
 
     def __eq__(self, other: object) -> bool:
         return (

@@ -1,7 +1,7 @@
 """A basis in a given dimension, as the rest of the package computes with it."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -24,7 +24,8 @@ def moments(
     return shard.sum(sums(family, size, law.particles, frame, values, factor))
 
 
-class Products(NamedTuple):
+@dataclass(frozen=True)
+class Products:
     """The products φ_k of one function for each axis, of u = (x − centre) / scale.
 
     Attributes:

@@ -101,7 +101,8 @@ class Interaction(nn.Module, ABC):
         return self._tolerance() is not None
 
     def _pair_kernel(self) -> Kernel:
-        return getattr(self, "kernel", None) or _no_kernel
+        kernel = getattr(self, "kernel", None)
+        return _no_kernel if kernel is None else kernel
 
     def _query(
         self, targets: Law, law: Law, values: Tensor | None, shape: Shape, measure: Measure

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,15 +17,11 @@ from torchmv._solver.noise import Increment
 Evaluated = tuple[str, Tensor | float]
 
 
-class Diffusion(NamedTuple):
+class Diffusion:
     """The value of a diffusion: its diagonal, or a matrix with `columns` columns."""
 
-    b: Tensor | float
-    columns: int | None
-
-    @property
-    def is_zero(self) -> bool:
-        return not isinstance(self.b, Tensor) and self.b == 0
+    def __init__(self, b: Tensor | float, columns: int | None) -> None:
+        self.b, self.columns, self.is_zero = b, columns, not isinstance(b, Tensor) and b == 0
 
     def times(self, dw: Increment) -> Tensor:
         """b ΔW."""
@@ -96,7 +91,11 @@ class Coefficients:
         return value
 
     def _checked(self, name: str, value: Diffusion, x: Tensor) -> Diffusion:
-        (b, columns), setting = value, name.replace("diffusion", "noise_dim")
+        b, columns = value.b, value.columns
+        self.first.setdefault(name, value)
+        if columns is None and not isinstance(b, Tensor):
+            return value
+        setting = name.replace("diffusion", "noise_dim")
         shape, full = tuple(b.shape) if isinstance(b, Tensor) else (), (*x.shape, columns or 1)
         if columns is None and not fits(shape, x.shape):
             raise ValueError(
@@ -110,6 +109,4 @@ class Coefficients:
                 f"{setting}={columns} it must be matrices that broadcast to {full}; for "
                 f"diagonal noise, leave {setting} unset."
             )
-        if name not in self.first:
-            self.first[name] = value
         return value
