@@ -36,7 +36,7 @@ class Draw(random.Random):
 
     def rows(self, total, count):
         """Some rows: scattered, in one run, or at a regular stride."""
-        kind = self.choice(["scattered", "run", "stride"])
+        kind, count = self.choice(["scattered", "run", "stride"]), max(1, count)
         if kind == "scattered":
             return torch.randperm(total, generator=self.generator)[:count]
         stride = 1 if kind == "run" else total // count
@@ -214,6 +214,7 @@ def without_all_pairs(dearest=1.2e6):
         mock.patch.object(controller, "cost_notice", return_value=None),
         mock.patch.object(Budget, "is_spent", return_value=False),
         mock.patch.object(Budget, "pays_for", return_value=True),
+        mock.patch.object(Budget, "pays", return_value=True),
     ):
         yield
 

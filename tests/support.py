@@ -2,12 +2,14 @@
 
 import weakref
 from contextlib import contextmanager
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchmv as mv
+from torchmv._methods import budget
 
 
 def cloud(*shape, seed=0, dtype=torch.float64):
@@ -55,6 +57,12 @@ def close_to(found, expected, roundings):
     size = max(1, float(expected.detach().abs().max()))
     bound = roundings * torch.finfo(found.dtype).eps * size
     torch.testing.assert_close(found, expected.to(found.dtype), atol=bound, rtol=0)
+
+
+def plans_on_small_clouds():
+    """Let a lone call take a plan from about 700 particles on, and not from about 2,000."""
+    rate = budget.overhead_rate
+    return mock.patch.object(budget, "overhead_rate", lambda *arguments: rate(*arguments) / 8)
 
 
 def strided(x):

@@ -13,6 +13,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 from monitoring.helpers import cloud
+from support import plans_on_small_clouds
 from torch import nn
 
 import torchmv as mv
@@ -78,6 +79,7 @@ class World:
 def _serve(rank, size, store, pipe):
     os.environ.update(LOOPBACK)
     torch.set_num_threads(1)
+    plans_on_small_clouds().start()
     warnings.simplefilter("error", mv.AccuracyWarning)
     limit = timedelta(seconds=5 * PATIENCE)
     dist.init_process_group("gloo", f"file://{store}", limit, world_size=size, rank=rank)

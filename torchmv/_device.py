@@ -21,9 +21,10 @@ def peak(x: Tensor) -> float:
 
     It only ever steers a decision. A tensor without data gives 0, for "nothing is wrong".
     """
-    x = torch.func.debug_unwrap(x.detach())
-    if x.untyped_storage().device.type == "meta":
-        return 0.0
+    if type(x) is not Tensor or not x.is_cpu or traced(x):
+        x = torch.func.debug_unwrap(x.detach())
+        if x.untyped_storage().device.type == "meta":
+            return 0.0
     return float(x.max() if x.ndim else x)
 
 

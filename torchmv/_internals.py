@@ -4,7 +4,7 @@ Each function has a fallback, so that an eager solve still works if torch change
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, TypeVar
 
 import torch
@@ -58,12 +58,18 @@ def matmul_precision(backend: str) -> str:
 
 def version(x: Tensor) -> int:
     """A number that rises whenever x, or a view of it, is changed in place."""
-    return 0 if x.is_inference() else getattr(torch.func.debug_unwrap(x), "_version", 0)
+    if x.is_inference():
+        return 0
+    return getattr(torch.func.debug_unwrap(x) if transformed() else x, "_version", 0)
+
+
+def untransformed() -> AbstractContextManager[None]:
+    """Make real tensors, even under `torch.func` or a dispatch mode such as fake tensors."""
+    return _untransformed() if transformed() or traced_by_mode() else nullcontext()
 
 
 @contextmanager
-def untransformed() -> Iterator[None]:
-    """Make real tensors, even under `torch.func` or a dispatch mode such as fake tensors."""
+def _untransformed() -> Iterator[None]:
     with ExitStack() as stack:
         try:
             stack.enter_context(torch._C._DisableFuncTorch())

@@ -194,7 +194,7 @@ def main():
         "exact": (exact_sums, 4096, 512, 5),
         "linear": (linear_time, 10**5, 10**4, 3),
         "training": (training, 32, 2, 7),
-        "direct": (any_kernel, 2048, 256, 3),
+        "direct": (any_kernel, 2048, 256, 9),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

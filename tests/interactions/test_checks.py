@@ -116,6 +116,27 @@ def test_no_call_asks_for_twice_the_values_that_direct_does(method, steps):
     assert 1 <= profile.values / (max(steps, 1) * 1000**2) < 2
 
 
+@pytest.mark.true_costs
+@pytest.mark.parametrize("method", [projected, mv.Convolution])
+def test_a_lone_call_tries_a_plan_only_where_all_pairs_take_longer(method):
+    shares = []
+    for count in (1200, 4000):
+        y, profile = cloud(count, 1), Counted(swirl)
+        method(profile)(y, mv.Law(y))
+        shares.append(profile.values / count**2)
+    assert 1 <= shares[0] < 1.001
+    assert shares[1] < 0.05
+
+
+@pytest.mark.true_costs
+def test_a_check_that_costs_as_much_as_all_pairs_gives_way_to_them():
+    y, x = cloud(200_000, 1), cloud(60, 1, seed=1)
+    profile = Counted(lambda z: torch.exp(-z.square()) + 1e4 * torch.exp(-1e16 * z.square()))
+    field = projected(profile)(x, mv.Law(y))
+    assert profile.values < 1.05 * len(x) * len(y)
+    torch.testing.assert_close(field, profile(x[:, None] - y).mean(1), rtol=1e-12, atol=0)
+
+
 @mock.patch.object(controller, "_MANY_PAIRS", 500**2)
 def test_a_fall_to_all_pairs_on_a_large_cloud_is_reported_once():
     y, interaction = cloud(500, 3), mv.Convolution(softened)

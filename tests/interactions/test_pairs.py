@@ -90,7 +90,7 @@ def test_a_slope_that_is_not_finite_at_zero_is_named(method):
 
 @pytest.mark.parametrize(("dim", "values"), [(3, None), (20, (20,)), (20, (2, 1))])
 def test_tiles_give_the_field_and_the_gradients_of_one_array(dim, values, monkeypatch):
-    monkeypatch.setattr("torchmv._methods.pairs._SMALL", 0)
+    monkeypatch.setattr("torchmv._methods.pairs.SMALL", 0)
     monkeypatch.setattr("torchmv._methods.pairs.TILE_BYTES", 1 << 20)
     y, w, v = cloud(2, 91, dim) / 3, cloud(2, 91, seed=1).exp(), cloud(2, 91, *values or (), seed=2)
 

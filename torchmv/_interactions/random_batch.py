@@ -88,7 +88,7 @@ class RandomBatch(Interaction):
                 k = k * (own / own.detach())
             return k.sum(axes - 1) / self.size
 
-        room, _ = tile_of(self.kernel, x, y, count * self.size)
+        room = tile_of(self.kernel, x, y, count * self.size).pairs
         field = by_rows(part, count, max(1, room // self.size), axes - 2)
         if running is None:
             return field

@@ -15,6 +15,10 @@ from torchmv._methods.pairs import flat
 from torchmv._methods.probes.sampling import take
 from torchmv._methods.query import Query, counts, worst
 
+# Slopes err most at a cloud's ends, and the small mass there magnifies that. So at least this
+# many points get the gradients of exact sums.
+_FOR_GRADIENTS = 8
+
 
 class AveragingPlan(TypedDict):
     # The plan of the method itself.
@@ -32,9 +36,12 @@ class Averaging(Method[AveragingPlan]):
     def plan(self, query: Query) -> AveragingPlan:
         return {"plan": self._method.plan(query), "exact": 0}
 
+    def revise(self, query: Query, plan: AveragingPlan) -> AveragingPlan:
+        return plan | {"plan": self._method.revise(query, plan["plan"])}
+
     def apply(self, query: Query, plan: AveragingPlan) -> Tensor:
-        whole, count = self._method.apply(query, plan["plan"]), plan["exact"]
-        if not count:
+        whole = self._method.apply(query, plan["plan"])
+        if not (count := max(plan["exact"], _FOR_GRADIENTS * whole.requires_grad)):
             return whole
         field, shard = flat(whole, query.x.ndim - 1), shard_of(query.law)
         masses = field[..., -1].detach()
@@ -46,6 +53,11 @@ class Averaging(Method[AveragingPlan]):
         ranks = shard.evenly(count)
         sums = shard.sum(query.sums(ranks.join(points, -2), query.y, query.masses()))
         exact = flat(sums, field.ndim - 1).narrow(-2, ranks.offset, rows.shape[-1])
+        if count > plan["exact"]:  # The further points give their slopes, and keep their values.
+            further = torch.arange(rows.shape[-1], device=rows.device)[:, None] >= plan["exact"]
+            exact = torch.where(
+                further, take(field, rows).detach() + (exact - exact.detach()), exact
+            )
         return field.scatter(-2, rows[..., None].expand_as(exact), exact).reshape(whole.shape)
 
     def refine(self, query: Query, plan: AveragingPlan, error: float) -> AveragingPlan:
@@ -71,6 +83,9 @@ class Averaging(Method[AveragingPlan]):
     def cost(self, query: Query, plan: AveragingPlan) -> float:
         exact = plan["exact"] * len(shard_of(query.law).counts)
         return self._method.cost(query, plan["plan"]) + exact * counts(query)[1]
+
+    def overhead(self, query: Query, plan: AveragingPlan) -> float:
+        return self._method.overhead(query, plan["plan"])
 
     def all_pairs(self, query: Query) -> Tensor:
         return self._method.all_pairs(query)

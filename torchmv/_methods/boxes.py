@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmv._device import by_axis
 from torchmv._law import Law, bounds_of, masses_of, shard_of, unchecked_law
-from torchmv._methods.method import Method, beats_all_pairs
+from torchmv._methods.method import Method
 from torchmv._methods.pairs import Shape, flat
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import goal_of
@@ -177,10 +177,13 @@ class GridMethod(Method[GridPlan]):
         if self.starts_low(query, size):
             size = sizes[0]
         outliers = min(outliers, _outlier_counts(query)[-1])
-        plan = GridPlan(size=size, outliers=outliers, narrowing=0)
-        if beats_all_pairs(self, query, plan) and self.estimate(query, plan) == 0:
-            return plan | {"size": max(s for s in sizes if s <= self.GENEROUS[dim])}
-        return plan
+        return GridPlan(size=size, outliers=outliers, narrowing=0)
+
+    def revise(self, query: Query, plan: GridPlan) -> GridPlan:
+        if self.estimate(query, plan) != 0:
+            return plan
+        generous = self.GENEROUS[query.x.shape[-1]]
+        return plan | {"size": max(size for size in self.sizes(query) if size <= generous)}
 
     def starts_low(self, query: Query, size: int) -> bool:
         """Whether the work among the nodes dominates, so that it pays to refine from the least."""

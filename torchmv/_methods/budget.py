@@ -4,14 +4,14 @@ import math
 
 from torch import nn
 
-from torchmv._methods.method import Method, Plan
+from torchmv._methods.method import OVERHEAD, Method, Plan
 from torchmv._methods.query import Query, counts
 
 # A search that fails has cost at most this share of the exact sums that follow it.
 _SHARE = 0.7
-# What the many small operations of one trial of a plan cost, in values of a plain kernel.
-OVERHEAD = 300_000
-# A plan that serves so many steps has repaid that overhead.
+# What the many small operations of a check cost, in values of a plain kernel.
+CHECK = 1_000_000
+# A plan that serves so many steps has repaid the small operations of its trials and its check.
 HORIZON = 10
 
 
@@ -30,26 +30,40 @@ class Budget:
         query: The field that is asked for.
         steps: The steps that the plan will serve; 1 outside a solve.
         module: The interaction, whose parameters tell how costly its kernel is.
+        checked: Whether the plan's check against direct summation must be paid for too.
 
     Attributes:
         left: What has not been spent yet.
     """
 
-    def __init__(self, query: Query, steps: float, module: nn.Module) -> None:
+    def __init__(
+        self, query: Query, steps: float, module: nn.Module, checked: bool = False
+    ) -> None:
         self._query, self._pairs = query, math.prod(counts(query))
-        self.left, self._overhead = _SHARE * steps * self._pairs, 0.0
-        if steps < HORIZON:
-            self._overhead = OVERHEAD / price_of(module) / query.x.shape[:-2].numel()
+        self._rate = overhead_rate(query, steps, module)
+        self.left = _SHARE * steps * self._pairs - checked * self._rate * CHECK
 
     def is_spent(self) -> bool:
         """Whether not even the cheapest plan could be tried."""
-        return self.left < self._overhead
+        return self.left < self._rate * OVERHEAD
 
     def pays_for(self, method: Method[Plan], plan: Plan) -> bool:
         """Whether the plan beats all pairs, and its trial can be paid for. If so, it is paid."""
-        cost = method.cost(self._query, plan)
-        trial = 1.5 * cost + self._overhead  # The field and an estimate of its error.
-        if cost >= self._pairs or trial > self.left:
+        overhead = self._rate * method.overhead(self._query, plan)
+        # This comes first, because to find the cost of a tree is to build it.
+        if overhead > self.left:
             return False
-        self.left -= trial
+        cost = method.cost(self._query, plan)
+        return cost < self._pairs and self.pays(1.5 * cost + overhead)  # A field and an estimate.
+
+    def pays(self, work: float) -> bool:
+        """Whether this work can be paid for. If so, it is paid."""
+        if work > self.left:
+            return False
+        self.left -= work
         return True
+
+
+def overhead_rate(query: Query, steps: float, module: nn.Module) -> float:
+    """What one system pays of work that is counted for a whole batch, in a plain kernel."""
+    return 0.0 if steps >= HORIZON else 1 / price_of(module) / query.x.shape[:-2].numel()

@@ -1,5 +1,6 @@
 """Chebyshev interpolation of a kernel in both its arguments, on boxes that follow the cloud."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import ClassVar
@@ -13,13 +14,13 @@ from torchmv._device import constant, quantile_rows, tabulated
 from torchmv._law import Law, shard_of
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width, product
 from torchmv._methods.budget import price_of
-from torchmv._methods.method import beats_all_pairs
-from torchmv._methods.pairs import contract, evaluate, flat, mean_square
+from torchmv._methods.pairs import SMALL, as_written, contract, evaluate, flat, mean_square
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import relative, units
 from torchmv._operators.basis import along, series, standard
 from torchmv._operators.build import has_twins
 from torchmv._operators.families import CHEBYSHEV
+from torchmv._operators.line import Nodes, line_field
 
 _SIZES = (9, *range(11, 22), 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
 _LARGEST = {1: 257, 2: 69, 3: 25}
@@ -71,8 +72,8 @@ class _Frame:
             self._frame = torch.cat([self._centre, self._half], -2)
         # An even grid's corner would be rounded as well. A GPU would add to its nodes in no fixed
         # order, and so lose equal bits from run to run.
-        gridded = has_twins(low.device.type) and not self._far
-        self._cells = _pass_work(size, shard_of(law).total, low.shape[-1], tol)[1] * gridded
+        cells = _pass_work(size, shard_of(law).total, low.shape[-1], tol)[1]
+        self._cells = cells if cells and not self._far and has_twins(low.device.type) else 0
         self._nodes: dict[int, Tensor] = {}
         self._inverses: dict[int, Tensor] = {}
 
@@ -130,13 +131,22 @@ class Interpolation(GridMethod):
     def fit(self, query: Query, plan: GridPlan) -> Fit:
         return _Fit(query, plan)
 
+    def apply(self, query: Query, plan: GridPlan) -> Tensor:
+        if _suits_line(query, plan):
+            size, x, kernel = plan["size"], query.x, functools.partial(as_written, query.kernel)
+            tables = tabulated(_roots, size, like=x), tabulated(_lagrange, size, size, like=x)
+            nodes = Nodes(*tables, least_width(x, plan["narrowing"]))
+            if found := line_field(kernel, nodes, x, query.law.weights):
+                field, query.cache["bounds"] = found
+                return field
+        return super().apply(query, plan)
+
     def sizes(self, query: Query) -> list[int]:
         return [size for size in _SIZES if size <= _LARGEST[query.x.shape[-1]]]
 
-    def plan(self, query: Query) -> GridPlan:
-        plan = super().plan(query)
-        far = beats_all_pairs(self, query, plan) and self._is_far(query, plan)
-        return plan | {"far": True} if far else plan
+    def revise(self, query: Query, plan: GridPlan) -> GridPlan:
+        far = self._is_far(query, plan)
+        return super().revise(query, plan | {"far": True} if far else plan)
 
     def refine(self, query: Query, plan: GridPlan, error: float) -> GridPlan | None:
         if not plan.get("far") and self._is_far(query, plan):
@@ -156,6 +166,9 @@ class Interpolation(GridMethod):
         passes += dim * _pass_work(size, targets, dim, query.tol)[0]
         boxes = (4 if outliers else 1) * (targets + sources)
         return (size**dim + outliers) ** 2 + channels * passes / _PRODUCTS_A_VALUE + boxes
+
+    def overhead(self, query: Query, plan: GridPlan) -> float:
+        return 1_800_000 if plan["outliers"] else 800_000
 
     def starts_low(self, query: Query, size: int) -> bool:
         work = self.node_cost(query, size) * price_of(query.kernel)
@@ -180,6 +193,20 @@ class Interpolation(GridMethod):
         fit = self._fitted(query, plan)
         assert isinstance(fit, _Fit)
         return fit.offset(query) * torch.finfo(query.x.dtype).eps > min(query.tol, 1e-4) / 8
+
+
+def _suits_line(query: Query, plan: GridPlan) -> bool:
+    """Whether the field is the plain case that `line_field` covers, and has no fit yet."""
+    law, shape = query.law, query.x.shape
+    return (
+        shape[-1] == 1
+        and query.targets is law
+        and query.values is None
+        and not (plan["outliers"] or plan.get("far") or "fit" in query.cache)
+        and shard_of(law).group is None
+        and not torch.compiler.is_compiling()
+        and 0 < math.prod(shape[:-2]) * plan["size"] ** 2 <= SMALL
+    )
 
 
 class _Fit(Fit):

@@ -135,25 +135,29 @@ def verify(
 ) -> Verdict:
     """Compare with direct summation, and refine a plan until they agree, if they ever do.
 
-    `result` is the field under `choice`, if it is at hand.
+    `result` is the field under `choice`, if it is at hand. A comparison that the `budget` cannot
+    pay for gives way to all pairs.
     """
     method, query = call.method, call.query
     if not call.checked:
         return Verdict(choice, None)
     if choice is not None and choice["plan"] is None:
         return Verdict(choice, Finding(0.0))
-    survey, paid, first = _survey(call), 0.0, 0.0
+    survey, first = _survey(call, budget), 0.0
     # Where no estimate watches the error between the checks of a solve, it needs a margin here.
     bar = 0.5 if (query.measure == "ratio" or lacks_estimate(call)) and call.steps > 1 else 1.0
     for _ in range(_ROUNDS):
         finding = _on_sample(call, choice, survey)
         finding = finding or survey.of_field(field(call, choice)[0] if result is None else result)
+        if finding is None:
+            return Verdict({"plan": None, "held": True}, Finding(0.0), survey.work, first)
         first = first or finding.excess
         if finding.excess <= bar or not refine or choice is None:
             break
         assert isinstance(method, Method)
-        budget = budget or _budget(call, choice["plan"])
-        budget.left, paid = budget.left - (survey.work - paid), survey.work
+        if budget is None:
+            survey.budget = budget = _budget(call, choice["plan"])
+            budget.left -= survey.work
         plan = _finer(method, query, choice["plan"], finding.excess * query.tol, budget)
         if plan == choice["plan"] or (plan is None and finding.excess <= 1):
             break
@@ -170,7 +174,7 @@ def lacks_estimate(call: Call) -> bool:
 
 def error_of(call: Call, result: Tensor, count: int) -> float:
     """The error of the call's field, at `count` probes through the cloud and more in its clumps."""
-    return _survey(call).of_field(result, count).error
+    return _survey(call).at_probes(result, count).error
 
 
 def complaint(call: Call, finding: Finding | None, when: str = "") -> str | None:
@@ -225,9 +229,10 @@ def cost_notice(call: Call, choice: Choice | None) -> str | None:
     )
 
 
-def _survey(call: Call) -> Survey:
+def _survey(call: Call, budget: Budget | None = None) -> Survey:
     method = call.method
-    return Survey(call.query, method.all_pairs if isinstance(method, Method) else Query.exact)
+    all_pairs = method.all_pairs if isinstance(method, Method) else Query.exact
+    return Survey(call.query, all_pairs, budget)
 
 
 def _on_sample(call: Call, choice: Choice | None, survey: Survey) -> Finding | None:
@@ -244,7 +249,7 @@ def _on_sample(call: Call, choice: Choice | None, survey: Survey) -> Finding | N
 
 def _budget(call: Call, rejected: object = None) -> Budget:
     """A new budget, less the steps that were taken on a rejected plan."""
-    budget = Budget(call.query, call.steps, call.module)
+    budget = Budget(call.query, call.steps, call.module, call.checked)
     if rejected is not None and isinstance(call.method, Method):
         budget.left -= call.taken * call.method.cost(call.query, rejected)
     return budget
@@ -259,7 +264,10 @@ def _settled(call: Call, budget: Budget, plan: object = None) -> object:
             f"the plan of {call.name}, which follows the cloud and is checked on the host",
             "Export with mv.Direct or a fixed basis, or use torch.compile.",
         )
-        if budget.is_spent() or not budget.pays_for(method, plan := storable(method.plan(query))):
+        if budget.is_spent() or not budget.pays_for(method, first := storable(method.plan(query))):
+            return None
+        plan = storable(method.revise(query, first))
+        if plan != first and not budget.pays_for(method, plan):
             return None
     goal, rounding = goal_of(query), 64 * torch.finfo(query.x.dtype).eps
     before, error_before = plan, math.inf

@@ -73,11 +73,12 @@ class Footprint(_Mode):
     """Counts the bytes a pair in all the tensors that a kernel makes, and in the largest.
 
     The number of `pairs` is a prime, so that tensors which do not grow with it can be told apart.
+    It also notes whether any of them is `traced`, as in a kernel that differentiates a potential.
     """
 
     def __init__(self, pairs: int) -> None:
         super().__init__()
-        self.pairs = pairs
+        self.pairs, self.traced = pairs, False
         self.total = self.largest = 0
 
     def call(self, func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -86,6 +87,7 @@ class Footprint(_Mode):
             if isinstance(array, Tensor) and array.numel() % self.pairs == 0:
                 size = array.numel() // self.pairs * array.element_size()
                 self.total, self.largest = self.total + size, max(self.largest, size)
+                self.traced |= traced(array)
         return result
 
 

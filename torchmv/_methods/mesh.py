@@ -53,6 +53,9 @@ class Mesh(GridMethod):
     def cost(self, query: Query, plan: GridPlan) -> float:
         return sum(self._costs(query, plan))
 
+    def overhead(self, query: Query, plan: GridPlan) -> float:
+        return 3_000_000 if plan["outliers"] else 2_000_000
+
     def next_size(self, size: int, excess: float, dim: int) -> float:
         # The error falls as the spacing to the power 4, or d + 1 across a kink. A near miss costs
         # more passes over the particles than a few nodes too many, so aim beyond the goal.

@@ -7,9 +7,11 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
-from torchmv._methods.query import Query, counts
+from torchmv._methods.query import Query
 
 Plan = TypeVar("Plan")
+# The least that the many small operations of one trial of a plan cost, in values of a plain kernel.
+OVERHEAD = 300_000
 
 
 class Method(ABC, Generic[Plan]):
@@ -42,11 +44,15 @@ class Method(ABC, Generic[Plan]):
 
     @abstractmethod
     def plan(self, query: Query) -> Plan:
-        """The plan to try first."""
+        """The plan to try first. It comes before any budget, so it should cost next to nothing."""
 
     @abstractmethod
     def apply(self, query: Query, plan: Plan) -> Tensor:
         """The field at `query.x`, of shape (*batch, n, *out)."""
+
+    def revise(self, query: Query, plan: Plan) -> Plan:
+        """The first plan, after any costly look at the kernel. Its trial has been paid for."""
+        return plan
 
     def refine(self, query: Query, plan: Plan, error: float) -> Plan | None:
         """A plan that should do better than this one's `error`, or None if there is none."""
@@ -63,6 +69,13 @@ class Method(ABC, Generic[Plan]):
     def cost(self, query: Query, plan: Plan) -> float:
         """All the work of `apply` for one system, counted in values of the kernel."""
         return 0.0
+
+    def overhead(self, query: Query, plan: Plan) -> float:
+        """The work of trying a plan that `cost` leaves out, for the whole batch, in the same unit.
+
+        Small clouds go to all pairs at once if that is cheaper.
+        """
+        return OVERHEAD
 
     def ignores_count(self, plan: Plan) -> bool:
         """Whether the plan approximates the kernel alike on a sample with the cloud's extremes.
@@ -102,9 +115,3 @@ class Formula:
 
 # A compiled graph may hold temporaries of this many numbers.
 TRACED = 1 << 22
-
-
-def beats_all_pairs(method: Method[Plan], query: Query, plan: Plan) -> bool:
-    """Whether a plan costs less than direct summation. Waits for the device."""
-    targets, sources = counts(query)
-    return method.cost(query, plan) < targets * sources

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ TILE_BYTES = 1 << 29
 # Beyond this many pairs or those bytes, the backward pass evaluates the kernel again.
 _STORED = 1 << 20
 # A sum over fewer coordinates of pairs than this is one tile, whatever the kernel.
-_SMALL = 1 << 18
+SMALL = 1 << 18
 # The pairs of each system on which a kernel's memory is measured.
 _FEW = 23
 # From this many coordinates on, those of one point fill a CPU's vector.
@@ -64,9 +65,14 @@ def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     rewritten = torch.is_grad_enabled() or (1 < x.shape[-1] < _WIDE and x.numel() > 1024)
     if torch.compiler.is_compiling():
         rewritten = x.requires_grad or y.requires_grad
+    with Rewrites() if rewritten else nullcontext():
+        return as_written(kernel, x, y)
+
+
+def as_written(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
+    """`on_views` with none of the kernel's operations rewritten."""
     try:
-        with Rewrites() if rewritten else nullcontext():
-            result = kernel(x, y)
+        result = kernel(x, y)
     except RuntimeError as error:
         error.add_note(
             f"The kernel got points (*batch, n, m, d) = {tuple(x.shape)}. A parameter with one "
@@ -105,7 +111,7 @@ def contract(k: Tensor, masses: Tensor, values: Shape) -> Tensor:
     out, rows = k.shape[axes:], k.shape[: axes - 1]
     shape = product_shape(out, values)
     single, compiling = masses.shape[-1] == 1, torch.compiler.is_compiling()
-    if single and not compiling and masses.stride(-2) == 0 and not traced(masses):
+    if single and _is_uniform(masses):
         return (flat(k, axes).sum(-2) * masses[..., :1, :]).reshape(*rows, *shape)
     # A product of matrices would not fuse with the kernel, or would form unwanted entries.
     if (single and (compiling or not k.is_cpu)) or math.prod(shape) < out.numel() * masses.shape[
@@ -134,24 +140,30 @@ def mean_square(k: Tensor, unit: Tensor, weights: Tensor) -> Tensor:
 
 def pair_sums(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor, values: Shape) -> Tensor:
     """Σ_j k(x_i, y_j) m_j, of shape (*batch, n, *out), a tile of pairs at a time."""
-
-    def block(x: Tensor, y: Tensor, masses: Tensor) -> Tensor:
-        return contract(evaluate(kernel, x, y), masses, values)
-
     x, y, n, m = watched(kernel, x), laid_out(y), x.shape[-2], y.shape[-2]
-    room, stored = tile_of(kernel, x, y, n * m, recorded(masses))
+    room, stored, followed = tile_of(kernel, x, y, n * m, recorded(masses))
     large = x.shape[:-1].numel() * m > _STORED or stored * n * m > TILE_BYTES
     recompute = large and stored > 0 and not transformed()
-    # A longer product of matrices would lose digits in float32.
-    longest = 2048 if x.is_cpu else 8192
-    whole = n * m <= room and m <= longest and not recompute
-    if whole or n == 0 or torch.compiler.is_compiling():
-        return block(x, y, masses)
+    # A longer product of matrices would lose digits in float32. On a CPU, the sources of a tile
+    # should also stay in the nearest cache.
+    longest = min(2048, max(256, (1 << 14) // x.shape[-1])) if x.is_cpu else 8192
+    if (
+        (n * m <= room and m <= longest and not recompute)
+        or n == 0
+        or torch.compiler.is_compiling()
+    ):
+        return contract(evaluate(kernel, x, y), masses, values)
     width = _even(m, min(longest, max(room // min(n, 8), min(room, 64))))
     height = _even(n, room // width)
     # The gradient of a split is one array, where that of each slice would be a whole one.
-    strips = laid_out(x).split(height, -2)
-    columns = list(zip(y.split(width, -2), masses.split(width, -2), strict=True))
+    strips = laid_out(x).unsqueeze(-2).split(height, -3)
+    columns = list(zip(y.unsqueeze(-3).split(width, -2), masses.split(width, -2), strict=True))
+    on_pairs = on_views if followed or x.shape[-1] < _WIDE else as_written
+    equal = not values and _is_uniform(masses)
+
+    def block(x: Tensor, y: Tensor, masses: Tensor) -> Tensor:
+        k = on_pairs(kernel, *torch.broadcast_tensors(x, y))
+        return k.sum(x.ndim - 2) if equal else contract(k, masses, values)
 
     def part(rows: slice) -> Tensor:
         strip = strips[(rows.start or 0) // height]
@@ -159,19 +171,28 @@ def pair_sums(kernel: Kernel, x: Tensor, y: Tensor, masses: Tensor, values: Shap
             return summed(checkpoint(block, strip, *c, use_reentrant=False) for c in columns)
         return summed(block(strip, *c) for c in columns)
 
-    return by_rows(part, n, height, x.ndim - 2)
+    sums = by_rows(part, n, height, x.ndim - 2)
+    return sums * widen(masses[..., :1, 0], x.ndim - 1, sums.ndim - x.ndim + 1) if equal else sums
 
 
-def tile_of(
-    kernel: Kernel, x: Tensor, y: Tensor, pairs: int, kept: bool = False
-) -> tuple[int, int]:
-    """How many of a system's `pairs` fit a tile, and the bytes that autograd may store for each.
+class Tile(NamedTuple):
+    """What follows from a kernel's allocations for a few pairs of each system."""
 
-    Both follow from what the kernel allocates for a few pairs of each system. `kept` says that
-    autograd keeps the kernel's values even if they need no gradient.
+    # How many pairs of a system fit a tile.
+    pairs: int
+    # The bytes that autograd may store for each.
+    stored: int
+    # Whether autograd or a transform may follow any of the kernel's operations.
+    followed: bool
+
+
+def tile_of(kernel: Kernel, x: Tensor, y: Tensor, pairs: int, kept: bool = False) -> Tile:
+    """The tile for a system's `pairs`.
+
+    `kept` says that autograd keeps the kernel's values even if they need no gradient.
     """
-    if torch.compiler.is_compiling() or x.shape[:-2].numel() * x.shape[-1] * pairs <= _SMALL:
-        return max(1, pairs), 0
+    if torch.compiler.is_compiling() or x.shape[:-2].numel() * x.shape[-1] * pairs <= SMALL:
+        return Tile(max(1, pairs), 0, True)
     points = x[..., :1, :]
     footprint = Footprint(_FEW)
 
@@ -181,7 +202,7 @@ def tile_of(
 
     k = evaluate(weighed, points, y[..., :1, :].expand(*y.shape[:-2], _FEW, -1))
     room = min(16 * tile(x) * x.element_size() // footprint.largest, TILE_BYTES // footprint.total)
-    return max(1, room), footprint.total * (kept or k.requires_grad)
+    return Tile(max(1, room), footprint.total * (kept or k.requires_grad), footprint.traced)
 
 
 def watched(kernel: Kernel, x: Tensor) -> Tensor:
@@ -210,6 +231,11 @@ def watched(kernel: Kernel, x: Tensor) -> Tensor:
     x = x.view_as(x)
     x.register_hook(inspect)
     return x
+
+
+def _is_uniform(masses: Tensor) -> bool:
+    """Whether each system has one mass for all its particles, which needs no gradient."""
+    return not traced(masses) and masses.stride(-2) == 0
 
 
 def _even(count: int, most: int) -> int:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmv._device import by_axis, peak, pieces, tile
+from torchmv._device import by_axis, peak, pieces, tile, traced
 
 Profile = Callable[[Tensor], Tensor]
 
@@ -86,6 +86,8 @@ class RadialKernel:
 
     def of_squares(self, squares: Tensor) -> Tensor:
         """f(√squares), with 0 in place of an f(0) that is not finite."""
+        if squares.is_cpu and not traced(squares) and self._is_plain_at_zero(squares):
+            return self.of_distances(squares.sqrt())
         apart = squares != 0
         with torch.no_grad():
             tiny = squares.new_full((1,), torch.finfo(squares.dtype).tiny ** 0.75)
@@ -97,6 +99,11 @@ class RadialKernel:
             stand_in = torch.where(finite, tiny * (at_zero == beside), torch.where(far > 0, far, 1))
         r = torch.where(apart, torch.where(apart, squares, 1).sqrt(), stand_in)
         return torch.where(apart | finite, self.of_distances(r), 0)
+
+    def _is_plain_at_zero(self, like: Tensor) -> bool:
+        """Whether f(0) is finite and has no gradient. Waits for the device."""
+        at_zero = self.of_distances(like.new_zeros(1))
+        return not traced(at_zero) and math.isfinite(peak(at_zero))
 
 
 class WithoutUnderflow(TorchFunctionMode):

@@ -29,7 +29,7 @@ from torchmv._methods.tree.method import Tree
 class RadialPlan(TypedDict):
     # A key of `_METHODS`, and that method's own plan.
     method: str
-    plan: object
+    plan: Any
 
 
 class _AllPairs(Method[None]):
@@ -90,6 +90,12 @@ class RadialSums(Method[RadialPlan]):
             return _general(query)
         return self._cheaper(query, _first("chebyshev", query))
 
+    def revise(self, query: Query, plan: RadialPlan) -> RadialPlan:
+        revised = _METHODS[plan["method"]].revise(query, plan["plan"])
+        if revised == plan["plan"]:
+            return plan
+        return self._cheaper(query, {"method": plan["method"], "plan": revised})
+
     def apply(self, query: Query, plan: RadialPlan) -> Tensor:
         return _METHODS[plan["method"]].apply(query, plan["plan"])
 
@@ -112,6 +118,9 @@ class RadialSums(Method[RadialPlan]):
     def cost(self, query: Query, plan: RadialPlan) -> float:
         return _METHODS[plan["method"]].cost(query, plan["plan"])
 
+    def overhead(self, query: Query, plan: RadialPlan) -> float:
+        return _METHODS[plan["method"]].overhead(query, plan["plan"])
+
     def ignores_count(self, plan: RadialPlan) -> bool:
         return _METHODS[plan["method"]].ignores_count(plan["plan"])
 
@@ -124,8 +133,11 @@ class RadialSums(Method[RadialPlan]):
     def _cheaper(self, query: Query, plan: RadialPlan) -> RadialPlan:
         """This plan, unless the method that serves every profile costs less."""
         general, cost = _general(query), self.cost(query, plan)
-        if general["method"] == "tree" and cost <= _TREE.low_cost(query):
-            return plan
+        if general["method"] == "tree":
+            low, high = _TREE.cost_range(query)
+            # To know the tree's cost it must be built, which is worth it only for a wide range.
+            if not low < cost < high or high - low < _TREE.overhead(query, general["plan"]):
+                return plan if cost <= math.sqrt(low * high) else general
         return plan if cost <= self.cost(query, general) else general
 
 

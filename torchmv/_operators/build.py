@@ -16,6 +16,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,7 +32,6 @@ _COMPILERS = ("g++", "clang++", "c++")
 # The ways to ask for this CPU's instructions, in the order in which they are tried.
 _TARGETS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 _TIMEOUT = 300
-_NUMBERS = (int, float, type(None))
 
 
 class BuildError(Exception):
@@ -43,7 +43,8 @@ class Library:
 
     def __init__(self, path: Path) -> None:
         self._handle = ctypes.CDLL(str(path))
-        self._functions: dict[str, Callable[..., int]] = {}
+        # Each function that has been called, and the places of its tensors among the arguments.
+        self._functions: dict[str, tuple[Callable[..., int], list[int]]] = {}
         self.connect()
 
     def connect(self) -> None:
@@ -57,13 +58,16 @@ class Library:
         A tensor is passed as the address of its data, None as a null pointer, an int as int64_t
         and a float as double. Each argument must be of the same kind in every call.
         """
-        function = self._functions.get(name)
-        if function is None:
-            symbol = self._handle[name]
-            symbol.argtypes = [_c_type(argument) for argument in arguments]
-            function = self._functions[name] = symbol
-        # Asking whether a number is a tensor takes far longer than the reverse.
-        if function(*[a if isinstance(a, _NUMBERS) else a.data_ptr() for a in arguments]):
+        if name not in self._functions:
+            symbol, types = self._handle[name], [_c_type(argument) for argument in arguments]
+            symbol.argtypes = types
+            self._functions[name] = symbol, [i for i, t in enumerate(types) if t is ctypes.c_void_p]
+        function, pointers = self._functions[name]
+        values: list[Any] = list(arguments)
+        for i in pointers:
+            if values[i] is not None:
+                values[i] = values[i].data_ptr()
+        if function(*values):
             raise MemoryError(f"The native operator {name} could not allocate its work space.")
 
 
@@ -139,7 +143,7 @@ def _remedy() -> str:
 def _load(name: str, defines: list[str]) -> Library:
     compiler, macros = _compiler(os.environ.get("CXX", ""), os.environ.get("TORCHMV_CXXFLAGS", ""))
     source, command = SOURCES / f"{name}.cpp", [*compiler, *defines]
-    texts = [path.read_bytes() for path in (source, *sorted(SOURCES.glob("*.h")))]
+    texts = [path.read_bytes() for path in sorted([*SOURCES.glob("*.cpp"), *SOURCES.glob("*.h")])]
     stem = f"{name}-{_digest(repr((command, macros, texts)).encode())}"
     failure = None
     for folder in _cache_folders():

@@ -15,6 +15,7 @@ from torchmv._solver.noise import Increment
 
 # The name of a function, and what it returned.
 Evaluated = tuple[str, Tensor | float]
+_NUMBERS = (float, int, Real)
 
 
 class Diffusion:
@@ -83,7 +84,7 @@ class Coefficients:
         value = f(t, x, law, *(() if name == "boundary" else self._context))
         if isinstance(value, Tensor):
             value = real(f"What {name} returns", value).to(x)
-        elif isinstance(value, float | int | Real):
+        elif isinstance(value, _NUMBERS):
             value = float(value)
         else:
             raise TypeError(f"{name} must return a real tensor or a number, got {value!r}.")

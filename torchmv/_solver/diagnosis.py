@@ -1,5 +1,6 @@
 """What has gone wrong with the steps themselves, in words for the user."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -108,7 +109,7 @@ class Doctor:
 
     def _broken(self, carry: Carry) -> bool:
         total = carry.x.sum() if carry.integral is None else carry.x.sum() + carry.integral.sum()
-        if not peak(self._shard.max((0 * total).count_nonzero())):
+        if math.isfinite(peak(self._shard.sum(total.abs()))):
             return False
         # The sum of finite numbers may have overflowed.
         tensors = [carry.x] if carry.integral is None else [carry.x, carry.integral]

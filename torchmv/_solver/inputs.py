@@ -61,11 +61,11 @@ class Inputs:
         return tuple(key if given is None else given[step] for key, given in pairs)
 
     def increments(self, step: int) -> tuple[Increment, Increment]:
-        return self._increment(0, step), self._increment(1, step)
+        row = self.at(step)
+        return self._increment(0, step, row), self._increment(1, step, row)
 
-    def _increment(self, kind: int, step: int) -> Increment:
+    def _increment(self, kind: int, step: int, row: Row) -> Increment:
         if self._native and self.problem.given[kind] is None:
-            row = self.at(step)
             return Seeded(self.wieners[kind], row.keys[kind], row.times.h)
         return Increment(partial(self._draw, kind, step))
 

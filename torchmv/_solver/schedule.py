@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import torch
 
 from torchmv._law import bounds_of, shard_of
+from torchmv._methods.budget import CHECK
 from torchmv._methods.controller import Call, Choice
 from torchmv._methods.method import Method
 from torchmv._methods.query import Query, counts
@@ -18,8 +19,8 @@ from torchmv._methods.query import Query, counts
 WINDOW = 10
 # The share of a long solve that goes to reviews, and again to direct summation.
 _SHARE = 0.01
-# What the many small operations of a step, a review and a check cost, in values of a plain kernel.
-_STEP, _REVIEW, _CHECK = 30_000, 300_000, 1_000_000
+# What the many small operations of a step and of a review cost, in values of a plain kernel.
+_STEP, _REVIEW = 30_000, 300_000
 
 
 def next_check(step: int, steps: int) -> int:
@@ -29,15 +30,22 @@ def next_check(step: int, steps: int) -> int:
 
 def step_work(calls: Mapping[str, Call], choices: Mapping[str, Choice]) -> float:
     """The work of one step on one rank, in values of a kernel."""
-    work = float(_STEP)
-    for name, call in calls.items():
-        query = call.query
-        own = sum(counts(query)) * query.x.shape[-1] / 8
-        if isinstance(call.method, Method) and name in choices:
-            plan = choices[name]["plan"]
-            own += math.prod(counts(query)) if plan is None else call.method.cost(query, plan)
-        work += own * query.x.shape[:-2].numel() / len(shard_of(query.law).counts)
-    return work
+    works = (_work(call, choices.get(name)) for name, call in calls.items())
+    return _STEP + sum(works)
+
+
+def repays_coarsening(call: Call, choice: Choice) -> bool:
+    """Whether the call's work matters beside the small operations of any step."""
+    return _work(call, choice) > _STEP / 8
+
+
+def _work(call: Call, choice: Choice | None) -> float:
+    query = call.query
+    work = sum(counts(query)) * query.x.shape[-1] / 8
+    if isinstance(call.method, Method) and choice is not None:
+        plan = choice["plan"]
+        work += math.prod(counts(query)) if plan is None else call.method.cost(query, plan)
+    return work * query.x.shape[:-2].numel() / len(shard_of(query.law).counts)
 
 
 def next_review(step: int, work: float) -> int:
@@ -47,12 +55,14 @@ def next_review(step: int, work: float) -> int:
 
 def next_summation(step: int, work: float, spent: float) -> int:
     """The step of the next direct summation, if this one has cost `spent` and a step `work`."""
-    return _after(step, min((1 + (spent + _CHECK) / work) / _SHARE, max(100, step)))
+    return _after(step, min((1 + (spent + CHECK) / work) / _SHARE, max(100, step)))
 
 
 def widths_of(query: Query) -> list[float]:
     """The most that a system of each cloud spans on each axis. Waits for the device."""
     laws = [query.law] if query.targets is query.law else [query.targets, query.law]
+    if len(laws) == 1 and (known := query.cache.get("bounds")) is not None and known.ndim == 2:
+        return [high - low for low, high in zip(*known.tolist(), strict=True)]
     spans = torch.cat([high - low for low, high in map(bounds_of, laws)], -1)
     spans = torch.func.debug_unwrap(spans.flatten(0, -2).amax(0))
     return [] if spans.untyped_storage().device.type == "meta" else spans.flatten().tolist()

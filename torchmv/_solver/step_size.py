@@ -46,6 +46,7 @@ class Judge:
         weights = weights * (start.shape[-2] / ones.shape[-2])
         self._weights = weights / self._shard.sum(weights.sum(-2, keepdim=True)).clamp(min=1e-30)
         self._first_spread = self._spread(self._start)
+        self._least = 0.03 * self._first_spread
 
     def overshoots(self, before: Motion, after: Motion, repelling: bool = False) -> bool:
         """Whether dt times the drift's slope is near 1 or above, where explicit steps fail.
@@ -57,6 +58,9 @@ class Judge:
 
         With `repelling`, only a positive slope counts, where implicit steps fail too.
         """
+        # Each test below needs a change of at least this part of the first spread.
+        if not peak(self._shard.max(((after.move - before.move).abs() > self._least).any().int())):
+            return False
         changes = torch.stack([after.move - before.move, after.x - before.x, after.x, after.move])
         means = self._mean(changes)
         change, distance, offset, _ = (changes - means).abs()
@@ -86,6 +90,8 @@ class Judge:
         distance that the particles have come.
         """
         x, meant = motion.x, motion.move.abs() + motion.kick
+        if not peak(self._mean(x.abs() * (20 * torch.finfo(x.dtype).eps) - meant) > 0):
+            return 0.0  # Rounding takes at most a twentieth of the steps.
         parts = torch.stack([((x.abs() + meant) - x.abs()) - meant, meant, x - self._start, x])
         lost, meant, come, size = self._mean(parts.abs())
         matters = (lost * taken > 0.05 * come) & (lost * steps > 1e-3 * size.clamp(max=1))

@@ -53,7 +53,9 @@ def advance(
     scheme, integrand, (t, h, end) = equation.scheme, equation.integrand, times
     f, model, law = _stage(equation, end, x, increments)
     x = law.particles
-    given = {"the state": x, "the time": t, "the weights": law.weights}
+    given = {"the state": x, "the time": t}
+    if law.weights is not None:
+        given["the weights"] = law.weights
     before = _versions(given)
     y = scheme.step(f, t, x, law, h)
     if not isinstance(y, Tensor) or (y.shape, y.dtype) != (x.shape, x.dtype):
@@ -72,9 +74,10 @@ def advance(
             gain = (
                 gain + h * model.evaluate("integrand", integrand, end, last.particles, last)
             ) / 2
-    if changed := [name for name, now in _versions(given).items() if now != before[name]]:
+    if (after := _versions(given)) != before:
+        changed = next(name for name in given if after[name] != before[name])
         raise RuntimeError(
-            f"The model changed {changed[0]} in place, which belongs to the solver. Write "
+            f"The model changed {changed} in place, which belongs to the solver. Write "
             "t = 2 * t in place of t *= 2, turn off inplace=True, or work on a clone."
         )
     return Outcome(y, gain, x, model.evaluated)
@@ -86,7 +89,8 @@ def _stage(
     """What a step from x works with: the scheme's view, the model's functions and the law."""
     model, padded = Coefficients(equation.sde, equation.context), is_padded(equation.law)
     law = filled(moved(equation.law, x, padded))
-    return Dynamics(model, moved(law, law.particles, padded), increments, end), model, law
+    start = moved(law, law.particles, padded) if padded else law
+    return Dynamics(model, start, increments, end), model, law
 
 
 def motion_of(outcome: Outcome, equation: Equation, h: Tensor) -> Motion:
@@ -211,7 +215,7 @@ def guarded(x: Tensor) -> Tensor:
         return x.clone()
 
 
-def _versions(tensors: dict[str, Tensor | None]) -> dict[str, int]:
+def _versions(tensors: dict[str, Tensor]) -> dict[str, int]:
     if torch.compiler.is_compiling():  # The eager warm-up step has looked.
         return {}
-    return {name: version(x) for name, x in tensors.items() if x is not None}
+    return {name: version(x) for name, x in tensors.items()}

@@ -47,7 +47,7 @@ def _against_float64(
         model, t1 = _Model(field), 0.02 * steps
         return mv.solve(model, x, t1=t1, dt=0.02, seed=0, scheme=scheme, compile=compile).x
 
-    x0 = cloud(600, 1)
+    x0 = cloud(max(600, round(2000 / steps**0.5)), 1)  # Too many to be summed over all pairs.
     exact = solve(_all_pairs, x0.double(), False)
 
     def error() -> float:

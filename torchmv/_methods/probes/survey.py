@@ -7,6 +7,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchmv._law import masses_of, shard_of
+from torchmv._methods.budget import Budget
 from torchmv._methods.pairs import flat
 from torchmv._methods.probes import placement
 from torchmv._methods.probes.comparison import Comparison, Finding
@@ -21,28 +22,36 @@ class Survey:
     Args:
         query: The field that is asked for.
         all_pairs: A way to exact sums that is fast in many dimensions.
+        budget: What pays for the work, or None if there is no limit.
 
     Attributes:
         work: What the exact sums and the search for probes have cost so far, in values of the
             kernel for one system.
     """
 
-    def __init__(self, query: Query, all_pairs: Callable[[Query], Tensor]) -> None:
-        self._query, self._all_pairs, self.work = query, all_pairs, 0.0
+    def __init__(
+        self, query: Query, all_pairs: Callable[[Query], Tensor], budget: Budget | None
+    ) -> None:
+        self._query, self._all_pairs, self.budget, self.work = query, all_pairs, budget, 0.0
         self._samples: dict[int, tuple[Tensor | None, Query]] = {}
         self._comparisons: dict[tuple[int | None, int], Comparison] = {}
 
-    def of_field(self, field: Tensor, count: int | None = None) -> Finding:
-        """The error of the query's field, at `count` probes or else at as many as it takes."""
-        if count is not None:
-            return self._compare(None, count, field)
-        finding = self._compare(None, self._count, field)
+    def at_probes(self, field: Tensor, count: int) -> Finding:
+        """The error of the query's field, at `count` probes through the cloud."""
+        return self._compare(None, count, field)
+
+    def of_field(self, field: Tensor) -> Finding | None:
+        """The error of the query's field, at as many probes as it takes; None if too costly."""
+        if not self._pays_for(None, self._count):
+            return None
+        finding = self.at_probes(field, self._count)
         # A rough kernel's error may lie at a few points, so a narrow pass is in doubt too.
         unsure = finding.doubt > 1 or (self._rough and finding.excess > 0.5)
         query = self._query
         affordable = 32 * self._count < counts(query)[0] or query.targets is not query.law
         if unsure and finding.excess < 2 and affordable:
-            return self._compare(None, 4 * self._count, field)
+            more = 4 * self._count
+            return self.at_probes(field, more) if self._pays_for(None, more) else None
         return finding
 
     def of_sample(
@@ -63,7 +72,8 @@ class Survey:
             sample = self._sample(size)[1]
             if (work := cost(sample)) > 2 * self._count * (most - size):
                 break
-            self.work += work
+            if not (self._pays(work) and self._pays_for(size, self._count)):
+                break
             finding = self._compare(size, self._count, apply(sample))
             if finding.doubt <= 1:
                 return finding
@@ -102,6 +112,19 @@ class Survey:
         systems, ranks = query.x.shape[:-2].numel(), len(shard_of(query.law).counts)
         return max(16 if self._rough else 4, min(32, 64 // systems) // ranks)
 
+    def _pays_for(self, size: int | None, count: int) -> bool:
+        """Pay for a comparison on the sample of `size` particles, or on all, unless it is known."""
+        if (size, count) in self._comparisons:
+            return True
+        query, ranks = self._query, shard_of(self._query.law).counts
+        probes = min(count * (1 + self._rough + (query.measure == "ratio")), counts(query)[0])
+        return self._pays(2 * probes * (size or max(ranks)) * len(ranks))
+
+    def _pays(self, work: float) -> bool:
+        paid = self.budget is None or self.budget.pays(work)
+        self.work += work * paid
+        return paid
+
     def _sample(self, size: int) -> tuple[Tensor | None, Query]:
         if size not in self._samples:
             self._samples[size] = thinned(self._query, size)
@@ -115,8 +138,6 @@ class Survey:
         if (comparison := self._comparisons.get((size, count))) is None:
             probes = self._probes(query, count, field, whole=size is None)
             comparison = Comparison(query, probes, field, self._all_pairs)
-            sources = size or max(shard_of(query.law).counts)
-            self.work += 2 * probes.rows.shape[-1] * sources * len(shard_of(query.law).counts)
         finding = comparison.finding(field)
         # The probes of a ratio depend on the field, and a field that is not finite gives no units.
         if query.measure != "ratio" and math.isfinite(finding.error):

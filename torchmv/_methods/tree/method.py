@@ -21,6 +21,8 @@ from torchmv._operators.dispatch import recorded, reverse_only
 _FEW = 1 << 20
 # Costs, in values of the kernel in torch: of a call, of a point, and of a native pair.
 _CALL, _POINT, _PAIR = 250_000, 40, 1 / 12
+# Those of a first call, with its table and its boxes, and of each point in it.
+_TRIAL, _BUILDING = 3_000_000, 200
 # The native pairs a target that even a smooth profile takes, by dimension.
 _FEWEST = {1: 10, 2: 200, 3: 2000}
 # No plan is finer than `tol` by more than this.
@@ -64,7 +66,7 @@ class Tree(Method[TreePlan]):
         return _plan(query.x.shape[-1], max(plan["tol"] * query.tol / (3 * error), finest))
 
     def cost(self, query: Query, plan: TreePlan) -> float:
-        least = _overhead(query) if _serves(query) else math.inf
+        least = _least_cost(query) if _serves(query) else math.inf
         if least > math.prod(counts(query)):
             return least
         partition = _prepared(query, plan).partition
@@ -72,9 +74,14 @@ class Tree(Method[TreePlan]):
         channels = 1 if query.values is None else query.values.shape[-1]
         return least + _PAIR * (2 + channels) / 3 * worst(query, work) / query.x.shape[:-2].numel()
 
-    def low_cost(self, query: Query) -> float:
-        """A cost that plans seldom stay under, for which no tree has to be built."""
-        return _overhead(query) + _PAIR * _FEWEST[query.x.shape[-1]] * counts(query)[0]
+    def overhead(self, query: Query, plan: TreePlan) -> float:
+        return _TRIAL + _BUILDING * sum(counts(query)) * query.x.shape[:-2].numel()
+
+    def cost_range(self, query: Query) -> tuple[float, float]:
+        """The least that a plan usually costs, and the most, for which no tree has to be built."""
+        (targets, sources), least = counts(query), _least_cost(query)
+        fewest = min(sources, _FEWEST[query.x.shape[-1]])
+        return least + _PAIR * targets * fewest, least + _PAIR * targets * sources
 
     def remedy(self, query: Query) -> str:
         return (
@@ -83,7 +90,7 @@ class Tree(Method[TreePlan]):
         )
 
 
-def _overhead(query: Query) -> float:
+def _least_cost(query: Query) -> float:
     return _CALL / query.x.shape[:-2].numel() + _POINT * sum(counts(query)) / 2
 
 

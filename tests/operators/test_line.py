@@ -1,0 +1,84 @@
+"""The two native calls of a field on a line, against the fit that defines them."""
+
+import math
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import attraction, close_to, cloud, on_threads, strided
+
+import torchmv as mv
+from torchmv._methods.boxes import GridPlan
+from torchmv._methods.chebyshev import Interpolation
+from torchmv._methods.query import Query, operands
+
+KERNELS = [
+    attraction,
+    lambda x, y: torch.cos(x - 2 * y)[..., 0],
+    lambda x, y: torch.stack([x * y, x.sin(), y.tanh()], -1).mT.expand(*x.shape[:-1], 3, 2),
+]
+
+
+def twin_and_definition(kernel, x, weights=None, size=19):
+    plan, method = GridPlan(size=size, outliers=0, narrowing=0), Interpolation()
+    first, second = (Query(kernel, *operands(x, mv.Law(x, weights), None), 1e-4) for _ in "12")
+    found = method.apply(first, plan)
+    assert "fit" not in first.cache
+    return found, method.fit(second, plan)(second)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@given(
+    batch=st.sampled_from([(), (3,), (2, 1)]),
+    count=st.sampled_from([1, 2, 15, 65, 700]),
+    size=st.sampled_from([9, 12, 19, 57]),
+    kernel=st.sampled_from(KERNELS),
+    flags=st.tuples(st.booleans(), st.booleans()),
+)
+def test_the_twin_equals_the_fit(dtype, batch, count, size, kernel, flags):
+    x = 0.5 + cloud(*batch, count, 1, dtype=dtype)
+    weights = cloud(*batch, count, seed=1, dtype=dtype).exp() if flags[0] else None
+    found, expected = twin_and_definition(kernel, strided(x) if flags[1] else x, weights, size)
+    assert found.shape == expected.shape
+    close_to(found, expected, 4 * size)
+
+
+@pytest.mark.parametrize("junk", [math.nan, math.inf, -math.inf])
+def test_a_particle_that_is_not_finite_spoils_its_own_system_alone(junk):
+    x = cloud(2, 100, 1).float()
+    x[1, 37] = junk
+    for field in twin_and_definition(attraction, x):
+        assert field[0].isfinite().all()
+        assert field[1].isnan().all()
+
+
+def test_the_bits_are_the_same_on_any_number_of_threads():
+    x = cloud(100_001, 1).float()
+    one, three = (on_threads(n, twin_and_definition, attraction, x)[0] for n in (1, 3))
+    assert torch.equal(one, three)
+
+
+def test_a_kernel_whose_parameter_enters_late_gets_its_gradient():
+    """Until then the state needs none, so the steps have gone through the twin."""
+    strength, x0 = torch.tensor(1.0, dtype=torch.float64, requires_grad=True), cloud(500, 1)
+
+    def gradient(method):
+        class Late(mv.SDE):
+            def drift(self, t, x, law):
+                s = strength if t > 0.055 else 1.0
+                return method(lambda x, y: s * attraction(x, y))(x, law)
+
+            def diffusion(self, t, x, law):
+                return 0.0
+
+        x = mv.solve(Late(), x0, t1=0.12, dt=0.01).x
+        return torch.autograd.grad(x.square().sum(), strength)[0]
+
+    with mock.patch.object(
+        Interpolation, "fit", autospec=True, side_effect=Interpolation.fit
+    ) as fit:
+        found = gradient(mv.Projected)
+    assert fit.call_count < 12
+    torch.testing.assert_close(found, gradient(mv.Direct), rtol=1e-3, atol=0)
