@@ -1,6 +1,7 @@
 """What passes between the host and the device, and how work is cut up for each."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -16,12 +17,17 @@ def traced(x: Tensor) -> bool:
     return x.requires_grad or transformed() or torch.compiler.is_compiling()
 
 
+def is_plain(x: Tensor) -> bool:
+    """Whether x is numbers in the host's memory, and nothing follows what is done with it."""
+    return type(x) is Tensor and x.is_cpu and not traced(x)
+
+
 def peak(x: Tensor) -> float:
     """The largest entry of `x`, over all that `vmap` maps as well. Waits for the device.
 
     It only ever steers a decision. A tensor without data gives 0, for "nothing is wrong".
     """
-    if type(x) is not Tensor or not x.is_cpu or traced(x):
+    if not is_plain(x):
         x = torch.func.debug_unwrap(x.detach())
         if x.untyped_storage().device.type == "meta":
             return 0.0
@@ -150,6 +156,25 @@ def running_sums(x: Tensor) -> Tensor:
     inner = torch.nn.functional.pad(x, (0, -count % block)).unflatten(-1, (-1, block)).cumsum(-1)
     before = torch.nn.functional.pad(running_sums(inner[..., :-1, -1]), (1, 0))
     return (inner + before[..., None]).flatten(-2)[..., :count].contiguous()
+
+
+def outermost(x: Tensor, count: int, largest: bool = True) -> tuple[Tensor, Tensor]:
+    """`topk` of each column of x (..., n, d): the values and their rows, each (..., d, count)."""
+    total, dim = x.shape[-2:]
+    if (width := math.isqrt(total // count)) < 16:
+        values, rows = by_axis(x).topk(count, largest=largest)
+        return values, rows
+    # They lie in the blocks with the outermost peaks, which are many times faster to find. Block i
+    # holds the rows i, i + blocks, i + 2 blocks, and so on.
+    blocks = total // width
+    table = x[..., : blocks * width, :].reshape(*x.shape[:-2], width, blocks * dim)
+    peaks = (table.amax(-2) if largest else table.amin(-2)).unflatten(-1, (blocks, dim))
+    best = peaks.mT.topk(count, largest=largest, sorted=False).indices
+    rows = (best[..., None] + blocks * torch.arange(width, device=x.device)).flatten(-2)
+    rest = torch.arange(blocks * width, total, device=x.device).expand(*rows.shape[:-1], -1)
+    rows = torch.cat([rows, rest], -1)
+    values, places = x.mT.gather(-1, rows).topk(count, largest=largest)
+    return values, rows.gather(-1, places)
 
 
 def quantile_rows(running: Tensor, levels: Tensor) -> Tensor:

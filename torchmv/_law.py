@@ -307,12 +307,19 @@ def count_of(law: Law) -> int:
 
 def bounds_of(law: Law) -> tuple[Tensor, Tensor]:
     """The corners of the smallest box round each system, each (*batch, 1, d)."""
-    (low, high), shard = bounds(filled(law).particles).chunk(2, -2), shard_of(law)
+    low, high = corners_of(law).chunk(2, -2)
+    return low, high
+
+
+def corners_of(law: Law) -> Tensor:
+    """`bounds_of` in one array, (*batch, 2, d)."""
+    corners, shard = bounds(filled(law).particles), shard_of(law)
     if shard.group is None:
-        return low, high
+        return corners
+    low, high = corners.chunk(2, -2)
     mine = torch.stack([-low, high])
     # A rank with no mass, as `where` can leave one, counts only if no other has any.
     massive = masses_of(law).amax(-1)[..., None, None] > 0
     some, everyone = shard.max(torch.stack([torch.where(massive, mine, -torch.inf), mine]))
     low, high = torch.where(some > -torch.inf, some, everyone)
-    return -low, high
+    return torch.cat([-low, high], -2)

@@ -123,10 +123,21 @@ def convolution(rounds, count=10**6):
     ((_, field, times),) = in_turn({"": nufft.gaussian_force_by_finufft(x)}, 3).values()
     its_error = force_error(gaussian_force, x, field)
     compare(gaussian_force, 3, "FINUFFT, one field", statistics.median(times), its_error)
-    # The release is too slow for as many steps, so its planning and its checks are left out.
-    for dim, steps in ((1, 9), (2, 5), (3, 3)):
+    # Beyond a line the release is too slow for whole solves, so its plans and checks are left out.
+    for dim, steps in ((2, 5), (3, 3)):
         with released(bare_step, count, dim, steps) as job:
-            compare(exponential_force, dim, "the release", job())
+            compare(exponential_force, dim, "the release's fastest step", job())
+
+    x, job = cloud(count, 1), (count, 1, 100)
+    with released(rough_solve, *job) as old:
+        (*_, ours), (*_, theirs) = in_turn({"now": rough_solve(*job), "old": old}, rounds).values()
+    times = [round_off(statistics.median(t) / 100 / count * 1e9) for t in (theirs, ours)]
+    error = force_error(exponential_force, x, mv.Convolution(exponential_force)(x, mv.Law(x)))
+    row("exponential_force", 1, "the release, 100 steps", *times, ratio(theirs, ours), error, "")
+
+
+def rough_solve(count, dim, steps):
+    return steps_of(exponential_force, count, dim, steps)
 
 
 def bare_step(count, dim, steps):

@@ -10,11 +10,11 @@ from typing import ClassVar, NotRequired, TypedDict
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis
-from torchmv._law import Law, bounds_of, masses_of, shard_of, unchecked_law
+from torchmv._device import by_axis, outermost
+from torchmv._law import Law, masses_of, shard_of, unchecked_law
 from torchmv._methods.method import Method
 from torchmv._methods.pairs import Shape, flat
-from torchmv._methods.query import Query, counts, worst
+from torchmv._methods.query import Query, box_of, counts, worst
 from torchmv._methods.relative import goal_of
 
 # The corners of each system's box, each (*batch, 1, d).
@@ -23,8 +23,6 @@ Box = tuple[Tensor, Tensor]
 CROWD = 16
 # The numbers of outliers that a plan may have, and its largest `narrowing`.
 _OUTLIERS, _NARROWEST = (2, 8, 32, 128), 15
-# Extreme values are sought among the maxima of blocks of this many particles.
-_BLOCK = 256
 # The most values of the kernel in one graph, which stores them if it cannot fuse the kernel.
 _FUSED = 1 << 26
 
@@ -126,7 +124,7 @@ class Fit(ABC):
 
     def _box(self, query: Query, law: Law) -> Box:
         if not self.plan["outliers"]:
-            return bounds_of(law)
+            return box_of(query, law)
         low, high = extremes(law, self.plan["outliers"] + 1)
         return low[..., -1:, :], high[..., -1:, :]
 
@@ -141,9 +139,9 @@ class Fit(ABC):
     def _outliers(self, law: Law, box: Box) -> tuple[Tensor, Tensor]:
         """Rows (*batch, S, 1) that include all outliers, and which of them are outliers."""
         x = law.particles
-        outside = (_outside(x, box)[..., 0] & (masses_of(law) > 0)).to(x.dtype)
+        outside = (_outside(x, box) & (masses_of(law)[..., None] > 0)).to(x.dtype)
         flags, rows = _top(outside, 2 * x.shape[-1] * self.plan["outliers"], 0.0)
-        return rows.clamp(max=x.shape[-2] - 1)[..., None], flags[..., None]
+        return rows.clamp(max=x.shape[-2] - 1).mT, flags.mT
 
 
 class GridMethod(Method[GridPlan]):
@@ -256,22 +254,26 @@ def _outlier_counts(query: Query) -> list[int]:
 
 def _outliers_needed(query: Query) -> int:
     """The fewest outliers that leave the boxes at most twice as wide as the most would."""
+    if "outliers" in query.cache:
+        return query.cache["outliers"]
     needed, options = 0, _outlier_counts(query)
     for law in [query.law] if query.targets is query.law else [query.targets, query.law]:
         low, high = extremes(law, options[-1] + 1)
         widths = (high - low).unbind(-2)
         enough = (n for n in options if not worst(query, widths[n] > 2 * widths[-1]))
         needed = max(needed, next(enough, 0))
+    query.cache["outliers"] = needed
     return needed
 
 
 def extremes(law: Law, count: int) -> Box:
     """The lowest and the highest `count` values on each axis, (*batch, count, d), outmost first."""
-    x = by_axis(law.particles.detach())
-    both = torch.cat([-x, x], -2)
+    x = law.particles.detach()
+    lows = highs = x
     if law.weights is not None:
-        both = torch.where(law.weights.unsqueeze(-2) > 0, both, -math.inf)
-    best = _top(both, count, -math.inf)[0]
+        lows, highs = (x.where(law.weights[..., None] > 0, end) for end in (math.inf, -math.inf))
+    ends = [-_top(lows, count, math.inf, largest=False)[0], _top(highs, count, -math.inf)[0]]
+    best = torch.cat(ends, -2)
     if shard_of(law).group is not None:
         best = shard_of(law).evenly(count).join(best, -1).topk(count).values
     if law.weights is not None:  # A small system in a padded batch has fewer to spare.
@@ -291,22 +293,11 @@ def _outside(x: Tensor, box: Box) -> Tensor:
     return ((x < box[0].mT) | (x > box[1].mT)).any(-2)[..., None]
 
 
-def _top(array: Tensor, count: int, filler: float) -> tuple[Tensor, Tensor]:
-    """`topk` along the last axis, which is padded with `filler` if it is too short."""
-    if array.shape[-1] < count:
-        array = torch.nn.functional.pad(array, (0, count - array.shape[-1]), value=filler)
-    blocks = array.shape[-1] // _BLOCK
-    if blocks < 4 * count:
-        values, rows = array.topk(count)
-        return values, rows
-    # The largest entries lie in the blocks with the largest maxima, which are far cheaper to find.
-    whole = blocks * _BLOCK
-    best = array[..., :whole].unflatten(-1, (blocks, _BLOCK)).amax(-1).topk(count).indices
-    inside = torch.arange(_BLOCK, device=array.device)
-    rest = (whole + inside[: array.shape[-1] - whole]).expand(*array.shape[:-1], -1)
-    candidates = torch.cat([(best[..., None] * _BLOCK + inside).flatten(-2), rest], -1)
-    values, places = array.gather(-1, candidates).topk(count)
-    return values, candidates.gather(-1, places)
+def _top(x: Tensor, count: int, filler: float, largest: bool = True) -> tuple[Tensor, Tensor]:
+    """`outermost`, with rows of `filler` if x has too few."""
+    if x.shape[-2] < count:
+        x = torch.nn.functional.pad(x, (0, 0, 0, count - x.shape[-2]), value=filler)
+    return outermost(x, count, largest)
 
 
 def product(lines: Tensor) -> Tensor:

@@ -10,12 +10,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmv._device import by_rows, tile
+from torchmv._device import by_rows, constant, tile
 from torchmv._methods.pairs import Kernel, Shape, evaluate, product_shape
 from torchmv._operators.mesh import Grid
 
 # The nodes on either side whose values make up one B-spline's coefficient.
 REACH = 3
+# On an array of up to this many numbers, an operation takes hardly longer than its call.
+_SHORT = 1024
+# A multiple of every length whose prime factors are at most 7.
+_SMOOTH = 210**32
 
 
 def _quasi_interpolant(order: int) -> list[float]:
@@ -194,7 +198,7 @@ def margin(order: int) -> int:
 def padded(nodes: int, order: int, padding: float) -> int:
     """The transform's length on an open axis. It is even and has no prime factor above 7."""
     half = nodes - int((1 - padding) * (nodes - margin(order)) / 2)
-    while 210**32 % half:
+    while _SMOOTH % half:
         half += 1
     return 2 * half
 
@@ -208,7 +212,10 @@ def _pad(array: Tensor, axis: int, before: int, after: int, wraps: bool) -> Tens
 
 def _filter(array: Tensor, axis: int, weights: Sequence[float], stride: int = 1) -> Tensor:
     """Σ_k weights[k] · array[stride · i + k] along an axis."""
-    first, *rest = array.unfold(axis, len(weights), stride).unbind(-1)
+    windows = array.unfold(axis, len(weights), stride)
+    if array.numel() <= _SHORT and not torch.compiler.is_compiling():
+        return (windows * constant(tuple(weights), array)).sum(-1)
+    first, *rest = windows.unbind(-1)
     total = first * weights[0]
     for weight, shifted in zip(weights[1:], rest, strict=True):
         total.add_(shifted, alpha=weight)

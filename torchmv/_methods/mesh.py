@@ -260,7 +260,7 @@ class _Fit(Fit):
         return shard_of(law).sum(sums)
 
     def _spread(self, query: Query, law: Law) -> Tensor:
-        masses = replace(query, law=law).masses()
+        masses = (query if law is query.law else replace(query, law=law)).masses()
         sums = spread(self._lattice.grid(target=False), law.particles, masses)
         self._sums = shard_of(law).sum(sums)
         return self._lattice.to_nodes(self._sums).flatten(masses.ndim - 1).mT

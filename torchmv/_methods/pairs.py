@@ -65,14 +65,14 @@ def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     rewritten = torch.is_grad_enabled() or (1 < x.shape[-1] < _WIDE and x.numel() > 1024)
     if torch.compiler.is_compiling():
         rewritten = x.requires_grad or y.requires_grad
-    with Rewrites() if rewritten else nullcontext():
-        return as_written(kernel, x, y)
+    return as_written(kernel, x, y, Rewrites() if rewritten else None)
 
 
-def as_written(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
-    """`on_views` with none of the kernel's operations rewritten."""
+def as_written(kernel: Kernel, x: Tensor, y: Tensor, mode: Rewrites | None = None) -> Tensor:
+    """`on_views` with none of the kernel's operations rewritten, unless a mode is given."""
     try:
-        result = kernel(x, y)
+        with nullcontext() if mode is None else mode:
+            result = kernel(x, y)
     except RuntimeError as error:
         error.add_note(
             f"The kernel got points (*batch, n, m, d) = {tuple(x.shape)}. A parameter with one "

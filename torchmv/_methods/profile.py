@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmv._device import by_axis, peak, pieces, tile, traced
+from torchmv._device import by_axis, is_plain, peak, pieces, tile, traced
 
 Profile = Callable[[Tensor], Tensor]
 
@@ -86,7 +86,7 @@ class RadialKernel:
 
     def of_squares(self, squares: Tensor) -> Tensor:
         """f(√squares), with 0 in place of an f(0) that is not finite."""
-        if squares.is_cpu and not traced(squares) and self._is_plain_at_zero(squares):
+        if is_plain(squares) and self._is_plain_at_zero(squares):
             return self.of_distances(squares.sqrt())
         apart = squares != 0
         with torch.no_grad():

@@ -10,6 +10,8 @@ from torchmv._arguments import cloud, widened
 from torchmv._device import peak
 from torchmv._law import (
     Law,
+    bounds_of,
+    corners_of,
     count_of,
     filled,
     is_padded,
@@ -125,6 +127,16 @@ def counts(query: Query) -> tuple[int, int]:
             targets = int(worst(query, query.x.new_full((), targets)))
         query.cache["counts"] = targets, sources
     return query.cache["counts"]
+
+
+def box_of(query: Query, law: Law) -> tuple[Tensor, Tensor]:
+    """`bounds_of` the query's law or its targets. Those of the law are found only once."""
+    if law is not query.law or torch.compiler.is_compiling():
+        return bounds_of(law)
+    if "bounds" not in query.cache:
+        query.cache["bounds"] = corners_of(law)
+    low, high = query.cache["bounds"].chunk(2, -2)
+    return low, high
 
 
 def value_columns(values: Tensor, law: Law) -> tuple[Tensor, Shape]:

@@ -51,7 +51,7 @@ EXPORT int bounds(const real *x, int64_t systems, int64_t count, real *result) {
     Buffer<real> boxes(systems * parts * 2 * DIM);
     if (!boxes.data)
         return OUT_OF_MEMORY;
-    const int team = team_size(min(systems * parts, systems * count * DIM / 32768));
+    const int team = team_size(min(systems * parts, systems * count * DIM / 65536));
     parallel_for(systems * parts, team, [&](int64_t task, int) {
         const int64_t system = task / parts, first = task % parts * length;
         real *box = &boxes[task * 2 * DIM];

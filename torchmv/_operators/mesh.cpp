@@ -10,38 +10,38 @@ namespace {
 // Threads take at least this many points at a time.
 constexpr int64_t GRAIN = 1 << (18 - 2 * DIM);
 // With one short row a point, it pays to keep all arithmetic in vectors of many points.
-constexpr bool CUBIC_LINE = DIM == 1 && ORDER == 4;
+constexpr bool CUBIC_LINE = DIM == 1 && ORDER == 4 && LANES >= 4;
 
-// The lanes index(0), index(1), ... of a and b laid end to end.
-template <class Index> INLINE Reals pick(Reals a, Reals b, Index index) {
+// The lanes of the first halves of each run of four in a and b, or of the second halves, in turn.
+template <int HALF, class V> INLINE V zip(V a, V b) {
+    constexpr auto lane = [](int i) { return i / 4 * 4 + 2 * HALF + i % 4 / 2 + i % 2 * LANES; };
 #ifdef __clang__
-    Reals picked = {};
-    UNROLL for (int i = 0; i < LANES; i++) picked[i] = (index(i) < LANES ? a : b)[index(i) % LANES];
-    return picked;
+#define RUN(i) lane(i), lane(i + 1), lane(i + 2), lane(i + 3)
+    if constexpr (LANES == 4)
+        return __builtin_shufflevector(a, b, RUN(0));
+    else if constexpr (LANES == 8)
+        return __builtin_shufflevector(a, b, RUN(0), RUN(4));
+    else if constexpr (LANES == 16)
+        return __builtin_shufflevector(a, b, RUN(0), RUN(4), RUN(8), RUN(12));
+    else
+        return a;
 #else
     Mask lanes = {};
-    UNROLL for (int i = 0; i < LANES; i++) lanes[i] = index(i);
+    UNROLL for (int i = 0; i < LANES; i++) lanes[i] = lane(i);
     return __builtin_shuffle(a, b, lanes);
 #endif
 }
 
-// From four numbers for each point to one vector for each of the four, and back.
-INLINE void deinterleave(Reals (&v)[4]) {
-    const auto even = [](int i) { return 2 * i; };
-    const auto odd = [](int i) { return 2 * i + 1; };
-    const Reals a = pick(v[0], v[1], even), b = pick(v[2], v[3], even);
-    const Reals c = pick(v[0], v[1], odd), d = pick(v[2], v[3], odd);
-    v[0] = pick(a, b, even), v[1] = pick(c, d, even);
-    v[2] = pick(a, b, odd), v[3] = pick(c, d, odd);
+// Transposes the 4 x 4 matrix that each run of four lanes makes up. Shuffles that cross such runs
+// would take several times as long.
+INLINE void transpose(Reals (&v)[4]) {
+    const Reals a = zip<0>(v[0], v[2]), b = zip<1>(v[0], v[2]);
+    const Reals c = zip<0>(v[1], v[3]), d = zip<1>(v[1], v[3]);
+    v[0] = zip<0>(a, c), v[1] = zip<1>(a, c), v[2] = zip<0>(b, d), v[3] = zip<1>(b, d);
 }
-INLINE void interleave(Reals (&v)[4]) {
-    const auto low = [](int i) { return i / 2 + i % 2 * LANES; };
-    const auto high = [](int i) { return (LANES + i) / 2 + i % 2 * LANES; };
-    const Reals a = pick(v[0], v[2], low), b = pick(v[0], v[2], high);
-    const Reals c = pick(v[1], v[3], low), d = pick(v[1], v[3], high);
-    v[0] = pick(a, c, low), v[1] = pick(a, c, high);
-    v[2] = pick(b, d, low), v[3] = pick(b, d, high);
-}
+
+// Where the four numbers of lane j lie in four vectors, on the other side of `transpose`.
+constexpr int row_of(int j) { return j % 4 * LANES + j / 4 * 4; }
 
 // Stores the sum over the nodes in a vector of WIDTH lanes, for each of GROUP channels.
 template <int GROUP, int WIDTH> INLINE void store_channels(real *to, Vector<real, WIDTH> v) {
@@ -72,13 +72,32 @@ struct Sums {
     }
 };
 
+// Adds a whole block on a cubic line.
+INLINE void spread_line(const Grid &grid, const Block<double> &block, const real *mass,
+                        double *sums) {
+    using Four = Vector<double, 4>;
+    alignas(64) real rows[BLOCK * 4];
+    for (int i = 0; i < BLOCK; i += LANES) {
+        Reals terms[4], offset = load(block.offset + i);
+        UNROLL for (int k = 0; k < 4; k++) terms[k] = grid.weight(0, k, offset) * load(mass + i);
+        transpose(terms);
+        UNROLL for (int k = 0; k < 4; k++) store(rows + 4 * i + k * LANES, terms[k]);
+    }
+    for (int i = 0; i < BLOCK; i += LANES) {
+        UNROLL for (int j = 0; j < LANES; j++) {
+            const real *from = rows + 4 * i + row_of(j);
+            double *to = sums + block.first[i + j];
+            store(to, load<Four>(to) + Four{from[0], from[1], from[2], from[3]});
+        }
+    }
+}
+
 void spread_points(const Grid &grid, const Points &points, const real *masses, int64_t mass_step,
                    int64_t begin, int64_t end, Sums sums) {
     using Masses = Row<double, 1>;
     const Masses row(grid);
     Block<double> block(grid, sums.pitch);
     alignas(64) real copy[BLOCK];
-    alignas(64) double rows[BLOCK * ORDER];
     const real *mass = nullptr;
     memset(sums.data, 0, grid.nodes * sums.pitch * sizeof(double));
     for (int64_t start = begin; start < end; start += BLOCK) {
@@ -86,22 +105,14 @@ void spread_points(const Grid &grid, const Points &points, const real *masses, i
         block.locate(grid, points, start, count);
         if (mass_step || !mass)
             mass = adjacent(masses + start * mass_step, mass_step, count, copy);
-        for (int i = 0; CUBIC_LINE && i < count; i += LANES) {
-            Reals terms[4], offset = load(block.offset + i);
-            UNROLL for (int k = 0; k < 4; k++) terms[k] =
-                grid.weight(0, k, offset) * load(mass + i);
-            interleave(terms);
-            UNROLL for (int k = 0; k < 4; k++) {
-                store(rows + 4 * i + k * LANES, convert<Vector<double, LANES>>(terms[k]));
-            }
+        if (CUBIC_LINE && count == BLOCK) {
+            spread_line(grid, block, mass, sums.data);
+            continue;
         }
         _Pragma("GCC unroll 2") for (int i = 0; i < count; i++) {
             UNROLL for (int part = 0; part < Masses::PARTS; part++) {
-                const int at = part * Masses::WIDTH;
-                block.add_to_rows(i, sums.data + block.first[i] + at,
-                                  CUBIC_LINE
-                                      ? load<Masses::Part>(rows + 4 * i + at)
-                                      : row.weights(part, block.offset[i]) * double(mass[i]));
+                block.add_to_rows(i, sums.data + block.first[i] + part * Masses::WIDTH,
+                                  row.weights(part, block.offset[i]) * double(mass[i]));
             }
         }
     }
@@ -113,13 +124,13 @@ INLINE void gather_line(const Grid &grid, const Block<real> &block, int count, c
     alignas(64) real rows[BLOCK * 4];
     for (int i = 0; i < count; i += LANES) {
         UNROLL for (int j = 0; j < LANES; j++) {
-            memcpy(rows + 4 * (i + j), values + block.first[i + j], 4 * sizeof(real));
+            memcpy(rows + 4 * i + row_of(j), values + block.first[i + j], 4 * sizeof(real));
         }
     }
     for (int i = 0; i < count; i += LANES) {
         Reals near[4], offset = load(block.offset + i), sum = {};
         UNROLL for (int k = 0; k < 4; k++) near[k] = load(rows + 4 * i + k * LANES);
-        deinterleave(near);
+        transpose(near);
         UNROLL for (int k = 0; k < 4; k++) sum += near[k] * grid.weight(0, k, offset);
         store(field + i, sum);
     }

@@ -254,8 +254,14 @@ class _Twin(torch.autograd.Function):
         )
 
 
+def _as(array: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    return array if array.dtype == dtype and array.shape == shape else array.to(dtype).expand(shape)
+
+
 def _strided(array: Tensor) -> tuple[Tensor | int, ...]:
     """An array (*batch, n, k) with one batch axis, and its three strides."""
+    if array.ndim == 2:
+        return array, 0, *array.stride()
     array = array.reshape(array.shape[:-2].numel(), *array.shape[-2:])
     return array, *array.stride()
 
@@ -263,7 +269,7 @@ def _strided(array: Tensor) -> tuple[Tensor | int, ...]:
 def _described(grid: Grid, x: Tensor, along: int) -> tuple[Tensor, ...]:
     """The grid as the C++ takes it."""
     shape = (*x.shape[:-2], 1, x.shape[-1])
-    place = [array.to(x.dtype).expand(shape).contiguous() for array in (grid.origin, grid.scale)]
+    place = [_as(array, x.dtype, shape).contiguous() for array in (grid.origin, grid.scale)]
     splines = tuple(_PIECES[grid.order, axis == along] for axis in range(x.shape[-1]))
     return *place, _integers(*grid.cells(), *grid.periodic), constant(splines, x)
 
@@ -286,7 +292,7 @@ def _native_spread(
     grid, (*batch, count, dim) = Grid(origin, scale, nodes, periodic, order), x.shape
     if (native := library("mesh", x.dtype, f"DIM={dim}", f"ORDER={order}")) is None:
         return define_spread(grid, x, masses).contiguous()
-    masses = masses.to(x.dtype).expand(*batch, count, -1)
+    masses = _as(masses, x.dtype, (*batch, count, masses.shape[-1]))
     sums = x.new_empty(*batch, masses.shape[-1], *[cells + order - 1 for cells in grid.cells()])
     sizes = math.prod(batch), count, masses.shape[-1]
     native.call("spread", *_strided(x), *_strided(masses), *sizes, *_described(grid, x, -1), sums)
@@ -312,7 +318,7 @@ def _native_gather(
     if (native := library("mesh", x.dtype, f"DIM={dim}", f"ORDER={order}")) is None:
         return define_gather(grid, x, values, along).contiguous()
     channels = values.shape[-dim - 1]
-    values = values.to(x.dtype).expand(*batch, channels, *nodes)
+    values = _as(values, x.dtype, (*batch, channels, *nodes))
     for axis in range(-dim, 0):
         if periodic[axis]:
             values = torch.cat([values, values.narrow(axis, 0, order - 1)], axis)

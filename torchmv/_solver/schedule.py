@@ -9,11 +9,12 @@ from collections.abc import Mapping
 
 import torch
 
-from torchmv._law import bounds_of, shard_of
+from torchmv._device import is_plain
+from torchmv._law import shard_of
 from torchmv._methods.budget import CHECK
 from torchmv._methods.controller import Call, Choice
 from torchmv._methods.method import Method
-from torchmv._methods.query import Query, counts
+from torchmv._methods.query import Query, box_of, counts
 
 # Steps between two chances to reject them.
 WINDOW = 10
@@ -61,9 +62,10 @@ def next_summation(step: int, work: float, spent: float) -> int:
 def widths_of(query: Query) -> list[float]:
     """The most that a system of each cloud spans on each axis. Waits for the device."""
     laws = [query.law] if query.targets is query.law else [query.targets, query.law]
-    if len(laws) == 1 and (known := query.cache.get("bounds")) is not None and known.ndim == 2:
+    known = query.cache.get("bounds")
+    if len(laws) == 1 and known is not None and known.ndim == 2 and is_plain(known):
         return [high - low for low, high in zip(*known.tolist(), strict=True)]
-    spans = torch.cat([high - low for low, high in map(bounds_of, laws)], -1)
+    spans = torch.cat([high - low for low, high in (box_of(query, law) for law in laws)], -1)
     spans = torch.func.debug_unwrap(spans.flatten(0, -2).amax(0))
     return [] if spans.untyped_storage().device.type == "meta" else spans.flatten().tolist()
 

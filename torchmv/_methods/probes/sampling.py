@@ -1,12 +1,11 @@
 """A weighted sample of a large cloud, which keeps its extremes and its heavy particles."""
 
-import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis, by_rows, quantile_rows, tile
+from torchmv._device import by_axis, by_rows, outermost, quantile_rows, tile
 from torchmv._law import Law, masses_of, shard_of, unchecked_law
 from torchmv._methods.query import LOW_DIMENSION, Query
 
@@ -101,22 +100,6 @@ def _extreme_rows(law: Law) -> Tensor:
     if law.weights is not None:
         x = torch.where(law.weights[..., None] > 0, x, x.mean(-2, keepdim=True))
     if x.shape[-1] > LOW_DIMENSION:
-        return _outermost(remoteness(x), largest=True)
-    axes = by_axis(x)
-    return torch.cat([_outermost(axes, largest) for largest in (False, True)], -1).flatten(-2)
-
-
-def _outermost(values: Tensor, largest: bool) -> Tensor:
-    """The indices of `topk` along the last axis. Looking at blocks first is many times faster."""
-    total = values.shape[-1]
-    if (width := math.isqrt(total // _EXTREMES)) < 16:
-        return values.topk(_EXTREMES, largest=largest, sorted=False).indices
-    # Block i holds the rows i, i + blocks, i + 2 blocks, and so on, so that peaks are fast.
-    blocks = total // width
-    table = values[..., : blocks * width].unflatten(-1, (width, blocks))
-    peaks = table.amax(-2) if largest else table.amin(-2)
-    best = peaks.topk(_EXTREMES, largest=largest, sorted=False).indices
-    rows = (best[..., None] + blocks * torch.arange(width, device=values.device)).flatten(-2)
-    rest = torch.arange(blocks * width, total, device=values.device).expand(*rows.shape[:-1], -1)
-    rows = torch.cat([rows, rest], -1)
-    return rows.gather(-1, values.gather(-1, rows).topk(_EXTREMES, largest=largest).indices)
+        return outermost(remoteness(x)[..., None], _EXTREMES)[1].flatten(-2)
+    ends = [outermost(x, _EXTREMES, largest)[1] for largest in (False, True)]
+    return torch.cat(ends, -1).flatten(-2)
