@@ -58,8 +58,8 @@ template <int GROUP, int WIDTH> INLINE void store_channels(real *to, Vector<real
 
 // The sums at a grid's nodes, in double, so that a crowded cell keeps its digits.
 //
-// On a short line, one point's row often overlaps the last one's in part, which stalls a CPU. So
-// there each cell has a row of its own, and the pitch is ORDER.
+// On a small grid, one point's row often overlaps a recent one in part, which stalls a CPU. So
+// there each node starts a row of its own, and the pitch is ORDER.
 struct Sums {
     double *data;
     int pitch;
@@ -176,11 +176,12 @@ EXPORT int spread(const real *x, int64_t x_system, int64_t x_step, int64_t x_axi
                   int64_t systems, int64_t count, int64_t channels, const real *origin,
                   const real *scale, const int64_t *axes, const real *pieces, real *result) {
     const Grid grid(axes, pieces);
-    const int pitch = DIM == 1 && grid.nodes <= 1024 ? ORDER : 1;
+    const bool small = DIM < 3 && grid.nodes <= 1024 << 3 * (DIM - 1);
+    const int pitch = small && count >= 4 * ORDER * grid.nodes ? ORDER : 1;
     // Each share of the points has a grid of its own, which must cost less than its points do.
     const int64_t grids = systems * channels, room = ceil_div(grid.nodes * pitch, 16) * 16;
     int64_t shares = 1;
-    while (grids * shares < 64 && count / (2 * shares) >= max(GRAIN, room))
+    while (grids * shares < 64 && count / (2 * shares) >= max(GRAIN, pitch * room))
         shares *= 2;
     const int team = team_size(grids * count < 2 * GRAIN ? 1 : grids * shares);
     // With one share, a thread finishes each grid before it starts the next in the same place.
