@@ -113,3 +113,15 @@ def test_the_convolution_model_holds_few_temporaries_on_another_device(order):
     with Spy() as spy:
         mv.solve(sde, x, t1=0.03, dt=0.01, seed=0, compile=False)
     assert 8e6 < spy.peak < 1e8
+
+
+@pytest.mark.parametrize(("end", "outliers"), [(6.0, 0), (60.0, 2)])
+def test_a_line_leaves_out_only_particles_that_stretch_its_box_a_lot(end, outliers):
+    y = cloud(10_000, 1).clamp(-3, 3)
+    y[:2, 0] = torch.tensor([-end, end])
+    query = query_of(gaussian, y)
+    finer = chebyshev.Interpolation().refine(
+        query, {"size": 19, "outliers": 0, "narrowing": 0}, 1e-3
+    )
+    assert finer["outliers"] == outliers
+    assert (finer["size"] > 19) == (outliers == 0)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmv._device import by_axis, outermost
 from torchmv._law import Law, masses_of, shard_of, unchecked_law
+from torchmv._methods.budget import price_of
 from torchmv._methods.method import Method
 from torchmv._methods.pairs import Shape, flat
 from torchmv._methods.query import Query, box_of, counts, worst
@@ -23,6 +24,8 @@ Box = tuple[Tensor, Tensor]
 CROWD = 16
 # The numbers of outliers that a plan may have, and its largest `narrowing`.
 _OUTLIERS, _NARROWEST = (2, 8, 32, 128), 15
+# What the small operations on outliers add to each call, in values of a plain kernel.
+_OUTLYING = 500_000
 # The most values of the kernel in one graph, which stores them if it cannot fuse the kernel.
 _FUSED = 1 << 26
 
@@ -124,7 +127,8 @@ class Fit(ABC):
 
     def _box(self, query: Query, law: Law) -> Box:
         if not self.plan["outliers"]:
-            return box_of(query, law)
+            low, high = box_of(query, law).chunk(2, -2)
+            return low, high
         low, high = extremes(law, self.plan["outliers"] + 1)
         return low[..., -1:, :], high[..., -1:, :]
 
@@ -211,9 +215,13 @@ class GridMethod(Method[GridPlan]):
             return narrower
         if math.isinf(error):
             return None
-        if (outliers := _outliers_needed(query)) > plan["outliers"]:
-            return plan | {"outliers": outliers}
         larger = [size for size in self.sizes(query) if size > plan["size"]]
+        # The ends of a normal cloud can double its box by chance. Outliers would cost more than
+        # they save there, as long as the nodes are cheap.
+        nodes = self.node_cost(query, plan["size"]) * price_of(query.kernel)
+        cheap = larger and not plan["outliers"] and nodes * query.x.shape[:-2].numel() < _OUTLYING
+        if (outliers := _outliers_needed(query, 4 if cheap else 2)) > plan["outliers"]:
+            return plan | {"outliers": outliers}
         if not larger:
             return None
         wanted = self.next_size(plan["size"], min(error / goal_of(query), 1e30), query.x.shape[-1])
@@ -252,17 +260,20 @@ def _outlier_counts(query: Query) -> list[int]:
     return [0, *(count for count in _OUTLIERS if CROWD * count <= fewest)]
 
 
-def _outliers_needed(query: Query) -> int:
-    """The fewest outliers that leave the boxes at most twice as wide as the most would."""
-    if "outliers" in query.cache:
-        return query.cache["outliers"]
+def _outliers_needed(query: Query, stretch: float) -> int:
+    """The fewest outliers that leave the boxes at most twice as wide as the most would.
+
+    That is 0 unless they widen some box more than `stretch` times.
+    """
     needed, options = 0, _outlier_counts(query)
-    for law in [query.law] if query.targets is query.law else [query.targets, query.law]:
-        low, high = extremes(law, options[-1] + 1)
-        widths = (high - low).unbind(-2)
-        enough = (n for n in options if not worst(query, widths[n] > 2 * widths[-1]))
-        needed = max(needed, next(enough, 0))
-    query.cache["outliers"] = needed
+    if "widths" not in query.cache:
+        laws = [query.law] if query.targets is query.law else [query.targets, query.law]
+        boxes = (extremes(law, options[-1] + 1) for law in laws)
+        query.cache["widths"] = [(high - low).unbind(-2) for low, high in boxes]
+    for widths in query.cache["widths"]:
+        if worst(query, widths[0] > stretch * widths[-1]):
+            enough = (n for n in options if not worst(query, widths[n] > 2 * widths[-1]))
+            needed = max(needed, next(enough, 0))
     return needed
 
 

@@ -9,8 +9,8 @@ from torchmv._methods.query import Query, counts
 
 # A search that fails has cost at most this share of the exact sums that follow it.
 _SHARE = 0.7
-# What the many small operations of a check cost, in values of a plain kernel.
-CHECK = 1_000_000
+# What the many small operations of a step and of a check cost, in values of a plain kernel.
+STEP, CHECK = 100_000, 1_000_000
 # A plan that serves so many steps has repaid the small operations of its trials and its check.
 HORIZON = 10
 

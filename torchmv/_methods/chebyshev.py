@@ -13,7 +13,7 @@ from torchmv._bases.products import moments
 from torchmv._device import constant, quantile_rows, tabulated
 from torchmv._law import Law, shard_of
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width, product
-from torchmv._methods.budget import price_of
+from torchmv._methods.budget import STEP, price_of
 from torchmv._methods.pairs import SMALL, as_written, contract, evaluate, flat, mean_square
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import relative, units
@@ -156,6 +156,11 @@ class Interpolation(GridMethod):
     def coarsen(self, query: Query, plan: GridPlan) -> GridPlan | None:
         if plan.get("far") and not self._is_far(query, plan):
             return plan | {"far": False}
+        cost, least = self.cost(query, plan), self.cost(query, plan | {"size": _SIZES[0]})
+        spare = (cost - least) * price_of(query.kernel) * query.x.shape[:-2].numel()
+        # A small saving is not worth the trial, nor the risk of steps that must be taken again.
+        if 10 * spare < cost * query.x.shape[:-2].numel() + STEP:
+            return None
         return super().coarsen(query, plan)
 
     def cost(self, query: Query, plan: GridPlan) -> float:
@@ -196,13 +201,13 @@ class Interpolation(GridMethod):
 
 
 def _suits_line(query: Query, plan: GridPlan) -> bool:
-    """Whether the field is the plain case that `line_field` covers, and has no fit yet."""
+    """Whether the field is the plain case that `line_field` covers."""
     law, shape = query.law, query.x.shape
     return (
         shape[-1] == 1
         and query.targets is law
         and query.values is None
-        and not (plan["outliers"] or plan.get("far") or "fit" in query.cache)
+        and not (plan["outliers"] or plan.get("far"))
         and shard_of(law).group is None
         and not torch.compiler.is_compiling()
         and 0 < math.prod(shape[:-2]) * plan["size"] ** 2 <= SMALL

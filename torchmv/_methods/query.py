@@ -10,7 +10,6 @@ from torchmv._arguments import cloud, widened
 from torchmv._device import peak
 from torchmv._law import (
     Law,
-    bounds_of,
     corners_of,
     count_of,
     filled,
@@ -129,14 +128,13 @@ def counts(query: Query) -> tuple[int, int]:
     return query.cache["counts"]
 
 
-def box_of(query: Query, law: Law) -> tuple[Tensor, Tensor]:
-    """`bounds_of` the query's law or its targets. Those of the law are found only once."""
+def box_of(query: Query, law: Law) -> Tensor:
+    """`corners_of` the query's law or its targets. Those of the law are found only once."""
     if law is not query.law or torch.compiler.is_compiling():
-        return bounds_of(law)
+        return corners_of(law)
     if "bounds" not in query.cache:
         query.cache["bounds"] = corners_of(law)
-    low, high = query.cache["bounds"].chunk(2, -2)
-    return low, high
+    return query.cache["bounds"]
 
 
 def value_columns(values: Tensor, law: Law) -> tuple[Tensor, Shape]:

@@ -139,7 +139,6 @@ class Control:
             room = checks.rooms.get(name, [])
             shrunk = schedule.has_shrunk(room, widths[name])
             coarsen = step > WINDOW and step % WINDOW == 0 and (shrunk or step >= checks.review)
-            coarsen = coarsen and schedule.repays_coarsening(call, before)
             choices[name], error = controller.review(call, before, coarsen)
             if error is not None and error > tol:
                 missed = True

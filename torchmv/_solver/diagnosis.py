@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmv._device import peak
+from torchmv._device import is_plain, peak
 from torchmv._errors import BlowUpError
 from torchmv._law import shard_of
 from torchmv._side_effects import without_trace
@@ -93,7 +93,9 @@ class Doctor:
                     f"The step dt={grid.dt:g} is too long for this drift: {when}, it repels at a "
                     f"rate near 1 / dt or above. Take a smaller step. {_OFF}"
                 )
-        if "rounding" not in end.checks.warned and not found:
+        # A loss to rounding lasts, so it need not be looked for as often.
+        due = end.step - problem.start <= 100 or end.step % 200 == 0 or end.step == grid.steps
+        if due and "rounding" not in end.checks.warned and not found:
             wider = "Use float64, or " if dtype == torch.float32 else "Beyond float64, "
             if size := self._judge.rounded_at(last, end.step - problem.start, grid.steps):
                 found["rounding"] = (
@@ -109,7 +111,8 @@ class Doctor:
 
     def _broken(self, carry: Carry) -> bool:
         total = carry.x.sum() if carry.integral is None else carry.x.sum() + carry.integral.sum()
-        if math.isfinite(peak(self._shard.sum(total.abs()))):
+        total = self._shard.sum(total)
+        if math.isfinite(peak(total if is_plain(total) else total.abs())):
             return False
         # The sum of finite numbers may have overflowed.
         tensors = [carry.x] if carry.integral is None else [carry.x, carry.integral]

@@ -5,13 +5,15 @@ clouds change most, both come more often.
 """
 
 import math
+import operator
 from collections.abc import Mapping
 
 import torch
+from torch import Tensor
 
 from torchmv._device import is_plain
 from torchmv._law import shard_of
-from torchmv._methods.budget import CHECK
+from torchmv._methods.budget import CHECK, STEP
 from torchmv._methods.controller import Call, Choice
 from torchmv._methods.method import Method
 from torchmv._methods.query import Query, box_of, counts
@@ -19,9 +21,9 @@ from torchmv._methods.query import Query, box_of, counts
 # Steps between two chances to reject them.
 WINDOW = 10
 # The share of a long solve that goes to reviews, and again to direct summation.
-_SHARE = 0.01
-# What the many small operations of a step and of a review cost, in values of a plain kernel.
-_STEP, _REVIEW = 30_000, 300_000
+_SHARE = 0.005
+# What the many small operations of a review cost, in values of a plain kernel.
+_REVIEW = 800_000
 
 
 def next_check(step: int, steps: int) -> int:
@@ -31,27 +33,20 @@ def next_check(step: int, steps: int) -> int:
 
 def step_work(calls: Mapping[str, Call], choices: Mapping[str, Choice]) -> float:
     """The work of one step on one rank, in values of a kernel."""
-    works = (_work(call, choices.get(name)) for name, call in calls.items())
-    return _STEP + sum(works)
-
-
-def repays_coarsening(call: Call, choice: Choice) -> bool:
-    """Whether the call's work matters beside the small operations of any step."""
-    return _work(call, choice) > _STEP / 8
-
-
-def _work(call: Call, choice: Choice | None) -> float:
-    query = call.query
-    work = sum(counts(query)) * query.x.shape[-1] / 8
-    if isinstance(call.method, Method) and choice is not None:
-        plan = choice["plan"]
-        work += math.prod(counts(query)) if plan is None else call.method.cost(query, plan)
-    return work * query.x.shape[:-2].numel() / len(shard_of(query.law).counts)
+    work = float(STEP)
+    for name, call in calls.items():
+        query = call.query
+        own = sum(counts(query)) * query.x.shape[-1] / 8
+        if isinstance(call.method, Method) and name in choices:
+            plan = choices[name]["plan"]
+            own += math.prod(counts(query)) if plan is None else call.method.cost(query, plan)
+        work += own * query.x.shape[:-2].numel() / len(shard_of(query.law).counts)
+    return work
 
 
 def next_review(step: int, work: float) -> int:
     """The step of the next review, if a step costs `work`. An estimate may cost two steps."""
-    return _after(step, min((2 + _REVIEW / work) / _SHARE, step / 2))
+    return _after(step, min((2 + _REVIEW / work) / _SHARE, step))
 
 
 def next_summation(step: int, work: float, spent: float) -> int:
@@ -62,11 +57,15 @@ def next_summation(step: int, work: float, spent: float) -> int:
 def widths_of(query: Query) -> list[float]:
     """The most that a system of each cloud spans on each axis. Waits for the device."""
     laws = [query.law] if query.targets is query.law else [query.targets, query.law]
-    known = query.cache.get("bounds")
-    if len(laws) == 1 and known is not None and known.ndim == 2 and is_plain(known):
-        return [high - low for low, high in zip(*known.tolist(), strict=True)]
-    spans = torch.cat([high - low for low, high in (box_of(query, law) for law in laws)], -1)
-    spans = torch.func.debug_unwrap(spans.flatten(0, -2).amax(0))
+    return [width for law in laws for width in _widths(box_of(query, law))]
+
+
+def _widths(corners: Tensor) -> list[float]:
+    if is_plain(corners):  # On so few numbers, Python is faster than torch.
+        numbers, dim = corners.flatten().tolist(), corners.shape[-1]
+        ends = [numbers[i :: 2 * dim] for i in range(2 * dim)]
+        return [max(map(operator.sub, ends[dim + axis], ends[axis])) for axis in range(dim)]
+    spans = torch.func.debug_unwrap(corners.diff(dim=-2).flatten(0, -2).amax(0))
     return [] if spans.untyped_storage().device.type == "meta" else spans.flatten().tolist()
 
 

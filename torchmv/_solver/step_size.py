@@ -59,7 +59,7 @@ class Judge:
         With `repelling`, only a positive slope counts, where implicit steps fail too.
         """
         # Each test below needs a change of at least this part of the first spread.
-        if not peak(self._shard.max(((after.move - before.move).abs() > self._least).any().int())):
+        if peak(self._shard.max(((after.move - before.move).abs() - self._least).max())) <= 0:
             return False
         changes = torch.stack([after.move - before.move, after.x - before.x, after.x, after.move])
         means = self._mean(changes)
