@@ -108,6 +108,8 @@ REFUSED = {
     "words.txt": ("kind x\n" + rows("{i} {x}", WORDS), {}, "line 2, column 'kind'.*other columns"),
     "two_words.txt": ("a x\nO 1.5\nH 2.5\nC 13 3.5\n", {"columns": ["x"]}, "line 4: the row has 3"),
     "title.txt": ("Day 2\n# kind x\nO 1.5\nH 2.5\n", {"columns": [1]}, "line 1: .* or a title"),
+    "title_over_labels.txt": ("Day 2\nO 1.5\nH 2.5\n", {"columns": [1]}, "line 1: .* or a title"),
+    "title_over_numbers.txt": ("Day 2\n1 5\n3 4\n", {"columns": [1]}, "line 1: .* or a title"),
     "two_comments.tsv": (
         "# id x y\n# x in metres\n" + rows("{i}\t{x}\t{y}"),
         {"columns": ["x"]},

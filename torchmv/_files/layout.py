@@ -92,7 +92,7 @@ def find_layout(
     if header is None and headers:
         _check_names(path, headers[-1], data[0][1])
     if header is None and not headers and delimiter == " ":
-        _check_title(path, data[0], comments.get(start + 1, ""))
+        _check_title(path, data, comments.get(start + 1, ""))
     wanted = [column for column in columns or () if isinstance(column, str)]
     row_names = False
     if header is not False and not headers and above and _length(above[-1][1]) == needed - 1:
@@ -218,10 +218,15 @@ def _check_names(path: Path, names: Row, below: list[str]) -> None:
         )
 
 
-def _check_title(path: Path, first: Row, comment: str) -> None:
-    """Refuse a first row like `Day 2` if the comment below it may be the header."""
-    number, cells = first
-    if not is_value(cells[0]) and len(comment.split()) == len(cells):
+def _check_title(path: Path, data: list[Row], comment: str) -> None:
+    """Refuse a first row like `Day 2` if it is unlike the others, or a header may follow it."""
+    (number, cells), rest = data[0], [cells for _, cells in data[1:]]
+    if is_value(cells[0]):
+        return
+    below = [cell for row in rest for cell in row[1:] if is_value(cell)]
+    whole = all(cell.isdecimal() for cell in cells if is_value(cell))
+    unlike = all(is_value(row[0]) for row in rest) or (whole and not any(map(str.isdecimal, below)))
+    if (rest and unlike) or len(comment.split()) == len(cells):
         raise ValueError(
             f"{path}, line {number}: the row is ambiguous, as it may be a particle or a title; "
             "start it with # if it is a title, or else set header to false"
