@@ -9,12 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmv._internals import constant_in_graphs, matmul_precision, transformed, untransformed
+from torchmv._internals import (
+    constant_in_graphs,
+    has_tangent,
+    matmul_precision,
+    transformed,
+    untransformed,
+)
 
 
 def traced(x: Tensor) -> bool:
     """Whether autograd, a transform or the compiler may follow what is done with x."""
-    return x.requires_grad or transformed() or torch.compiler.is_compiling()
+    return x.requires_grad or transformed() or torch.compiler.is_compiling() or has_tangent((x,))
 
 
 def is_plain(x: Tensor) -> bool:

@@ -30,6 +30,7 @@ class Scope:
         choices: The plan of each adaptive call. A call that has none adds its first.
         validating: Whether each field is checked at once for finite values, on the host.
         steps: The steps that a first plan will serve.
+        replayed: Whether the step is also taken with gradients, and must round alike both times.
         operators: The calls that a compiled step hands back to Python, as custom operators.
         calls: The interaction and the arguments of each call so far, for the checks.
         shapes: The shape of each field that the compiler must not trace.
@@ -43,6 +44,7 @@ class Scope:
     choices: dict[str, "Choice"]
     validating: bool = False
     steps: int = 1
+    replayed: bool = False
     operators: Mapping[str, Callable[["Query"], Tensor]] = field(default_factory=dict)
     calls: dict[str, tuple["Interaction", "Query"]] = field(default_factory=dict)
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)

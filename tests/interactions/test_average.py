@@ -120,3 +120,15 @@ def test_an_average_in_a_solve_follows_the_exact_one():
     )
     assert 0 < found.error < 1e-4
     assert mv.strong_error(found.x, expected.x) < 1e-4
+
+
+def test_the_slope_at_the_end_of_a_cloud_is_right_in_both_modes():
+    y = cloud(3000, 1).sort(0).values
+    last = (torch.arange(3000) == 2999).double()[:, None]
+
+    def found(y):
+        return mv.Projected(kernel).average(y, mv.Law(y), y.sin())[-1, 0]
+
+    expected = torch.func.grad(lambda y: exact(y[-1:], y, y.sin())[0, 0])(y)[-1, 0]
+    for slope in (torch.func.jvp(found, (y,), (last,))[1], torch.func.grad(found)(y)[-1, 0]):
+        torch.testing.assert_close(slope, expected, rtol=0.02, atol=0)

@@ -313,3 +313,13 @@ def test_a_profile_that_starts_at_zero_has_its_gradient_in_many_dimensions():
     (slope,) = torch.autograd.grad(field[:50].mean(), size)
     expected = torch.exp(-(torch.cdist(x[:50], x) ** 2) / 32).mean()
     torch.testing.assert_close(slope, expected, rtol=3e-3, atol=0)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 8])
+def test_forward_mode_derivatives_are_those_of_all_pairs(dim):
+    x, direction, dual = cloud(50, dim), cloud(50, dim, seed=1), torch.autograd.forward_ad
+    with dual.dual_level():
+        z = dual.make_dual(x, direction)
+        found = mv.Radial(lambda r: torch.exp(-r * r / 4))(z, mv.Law(z))
+        exact = torch.exp(-(z[:, None] - z).square().sum(-1, keepdim=True) / 4).mean(1)
+        torch.testing.assert_close(*(dual.unpack_dual(f).tangent for f in (found, exact)))

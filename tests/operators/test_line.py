@@ -21,9 +21,16 @@ KERNELS = [
 ]
 
 
+PLAN = GridPlan(size=19, outliers=0, narrowing=0)
+
+
+def query_of(kernel, x, weights=None):
+    return Query(kernel, *operands(x, mv.Law(x, weights), None), 1e-4)
+
+
 def twin_and_definition(kernel, x, weights=None, size=19):
-    plan, method = GridPlan(size=size, outliers=0, narrowing=0), Interpolation()
-    first, second = (Query(kernel, *operands(x, mv.Law(x, weights), None), 1e-4) for _ in "12")
+    plan, method = PLAN | {"size": size}, Interpolation()
+    first, second = query_of(kernel, x, weights), query_of(kernel, x, weights)
     found = method.apply(first, plan)
     assert "fit" not in first.cache
     return found, method.fit(second, plan)(second)
@@ -49,9 +56,25 @@ def test_the_twin_equals_the_fit(dtype, batch, count, size, kernel, flags):
 def test_a_particle_that_is_not_finite_spoils_its_own_system_alone(junk):
     x = cloud(2, 100, 1).float()
     x[1, 37] = junk
-    for field in twin_and_definition(attraction, x):
-        assert field[0].isfinite().all()
-        assert field[1].isnan().all()
+    field = Interpolation().apply(query_of(attraction, x), PLAN)
+    assert field[0].isfinite().all()
+    assert field[1].isnan().all()
+
+
+def test_a_force_may_be_the_slope_of_a_potential_with_a_root():
+    def force(x, y):
+        return torch.func.grad(lambda x: torch.exp(-((x - y).square().sqrt() ** 2) / 4).sum())(x)
+
+    x = cloud(300, 1)
+    found = Interpolation().apply(query_of(force, x), PLAN)
+    torch.testing.assert_close(found, attraction(x[:, None], x).mean(1) / 2, atol=1e-4, rtol=0)
+
+
+def test_a_recomputed_solve_rounds_as_the_one_that_stores_its_graph():
+    """Otherwise a threshold in the model could make the backward pass take another path."""
+    sde, x0 = mv.McKeanVlasov(mv.Projected(attraction), 0.3), cloud(500, 1).requires_grad_()
+    ends = [mv.solve(sde, x0, t1=0.12, dt=0.01, seed=0, recompute=r).x for r in (False, True)]
+    assert torch.equal(*ends)
 
 
 def test_the_bits_are_the_same_on_any_number_of_threads():

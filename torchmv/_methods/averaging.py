@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
+from torchmv._device import traced
 from torchmv._law import shard_of
 from torchmv._methods.method import Method
 from torchmv._methods.pairs import flat
@@ -41,7 +42,7 @@ class Averaging(Method[AveragingPlan]):
 
     def apply(self, query: Query, plan: AveragingPlan) -> Tensor:
         whole = self._method.apply(query, plan["plan"])
-        if not (count := max(plan["exact"], _FOR_GRADIENTS * whole.requires_grad)):
+        if not (count := max(plan["exact"], _FOR_GRADIENTS * traced(whole))):
             return whole
         field, shard = flat(whole, query.x.ndim - 1), shard_of(query.law)
         masses = field[..., -1].detach()

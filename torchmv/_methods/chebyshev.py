@@ -21,6 +21,7 @@ from torchmv._operators.basis import along, series, standard
 from torchmv._operators.build import has_twins
 from torchmv._operators.families import CHEBYSHEV
 from torchmv._operators.line import Nodes, line_field
+from torchmv._scope import running
 
 _SIZES = (9, *range(11, 22), 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
 _LARGEST = {1: 257, 2: 69, 3: 25}
@@ -210,6 +211,7 @@ def _suits_line(query: Query, plan: GridPlan) -> bool:
         and not (plan["outliers"] or plan.get("far"))
         and shard_of(law).group is None
         and not torch.compiler.is_compiling()
+        and not (running.scope is not None and running.scope.replayed)
         and 0 < math.prod(shape[:-2]) * plan["size"] ** 2 <= SMALL
     )
 

@@ -44,7 +44,8 @@ def line_field(
     pairs = x.new_empty((*batch, size, size, 1)), x.new_empty((*batch, size, size, 1))
     native.call("to_nodes", size, roots, lagrange, floor, *cloud, weights, *summary, *pairs)
     k = kernel(*pairs)
-    if not eligible(k) or recorded(k) or not k.numel():
+    # NaN may come from the slope of a root at 0, which the definition mends.
+    if not eligible(k) or recorded(k) or not k.numel() or math.isnan(k.sum()):
         return None
     out = k.shape[len(batch) + 2 :]
     field, k = x.new_empty((*batch, count, *out)), k.contiguous()

@@ -68,6 +68,7 @@ class Tape:
 
     def __init__(self, stepper: Stepper, first: Carry) -> None:
         self._stepper, self._x0, x = stepper, first.x, first.x.detach()
+        stepper.replayed = True
         self._steps, sde = (
             range(first.step, stepper.problem.grid.steps),
             stepper.problem.equation.sde,

@@ -116,9 +116,10 @@ class Stepper:
     Attributes:
         on_grid: For each step, the indices of the save times that fall on it.
         compiled: Whether the steps are compiled.
+        replayed: Whether a backward pass will take them again.
     """
 
-    compiled = False
+    compiled = replayed = False
 
     def __init__(self, problem: Problem, save_at: list[float]) -> None:
         self.problem, self.inputs, grid = problem, Inputs(problem), problem.grid
@@ -152,7 +153,7 @@ class Stepper:
         """The step from a carry, taken eagerly, with all that it did."""
         equation, row = self.problem.equation, self.inputs.at(carry.step)
         scope = Scope(equation.law, row.partners, dict(carry.choices), validating=carry.step == 0)
-        scope.steps = self.problem.grid.steps
+        scope.steps, scope.replayed = self.problem.grid.steps, self.replayed
         increments = self.inputs.increments(carry.step)
         return scope.run(advance, equation, row.times, carry.x, increments), scope
 
