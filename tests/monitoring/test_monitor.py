@@ -1,4 +1,5 @@
 import math
+import time
 from itertools import pairwise
 
 import pytest
@@ -225,6 +226,17 @@ def test_each_step_shows_once_after_a_resume_and_an_extension(tmp_path, kind):
         log = events(tmp_path / "log")
         assert [event.step for event in log.Histograms("particles/x")] == list(range(0, 41, 4))
         assert all(a.step < b.step for a, b in pairwise(log.Images("density/picture")))
+
+
+def test_a_resumed_log_sorts_last_though_the_clock_falls_behind_a_sleep(tmp_path, monkeypatch):
+    sleep = time.sleep
+    monkeypatch.setattr(time, "sleep", lambda seconds: sleep(seconds / 4))
+    run(mv.Monitor(tmp_path, every=20), t1=0.2)
+    (first,) = tmp_path.glob("events.*")
+    first.rename(first := first.with_name(f"events.out.tfevents.{int(time.time()) + 1}.~"))
+    run(mv.Monitor(tmp_path, every=20))
+    assert min(tmp_path.glob("events.*")) == first
+    assert steps(curves(tmp_path)["moments/mean"]) == [0, 20, 40]
 
 
 def test_a_csv_row_that_a_kill_cut_short_is_dropped(tmp_path):

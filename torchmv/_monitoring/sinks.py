@@ -263,13 +263,14 @@ def _wait_to_sort_after(path: str) -> None:
     A name holds the second of creation, then the host and the process, which sort at random.
     """
     second = os.path.basename(path).removeprefix(_EVENT_FILE).partition(".")[0]
-    delay = int(second) + 1.01 - time.time() if second.isdigit() else 0.0
-    if delay > 10:
+    due = int(second) + 1.01 if second.isdigit() else 0.0
+    if (delay := due - time.time()) > 10:
         warnings.warn(
             f"{path} is dated {delay:.0f} s ahead of this machine's clock, so TensorBoard may "
             "hide the steps that follow or show some twice. Synchronise the clocks.",
             RuntimeWarning,
             stacklevel=2,
         )
-    elif delay > 0:
+        return
+    while (delay := due - time.time()) > 0:  # The clock may be set back during a sleep.
         time.sleep(delay)
