@@ -80,6 +80,56 @@ def test_sums_over_pairs_match_their_definitions(dim, dtype, rank, bits):
     close_to(moments, tree_pairs.define_pair_moments(*arguments, weights), 128)
 
 
+def sums_by_both(profile, dim, dtype, rank):
+    """The table of a profile, and its sums by the twin, by the definition and by the pieces."""
+    boxes = tree(dim, dtype)
+    layout = Layout.of(boxes, boxes, paired(boxes, boxes), ORDER)
+    blocks, kernel = layout.sources.blocks, RadialKernel(profile, vector=bool(rank))
+    table = tabulate(kernel, *layout.span(rank), Accuracy(1e-5, 1e-30), 0, boxes.points)
+    values = cloud(1, blocks.offsets.shape[1], dtype=dtype)
+    ways = [(tree_pairs.pair_sums, table), (tree_pairs.define_pair_sums, table)]
+    ways.append((tree_pairs.pair_sums, table._replace(power=None)))
+    return table, [sums(blocks, blocks, layout.pairs, t, values, rank) for sums, t in ways]
+
+
+@pytest.mark.parametrize("softening", [0, 0.03])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize(("dim", "dtype", "rank"), [(2, torch.float64, 0), (3, torch.float32, 1)])
+def test_an_inverse_power_is_summed_by_its_formula(dim, dtype, rank, degree, softening):
+    table, (native, defined, by_pieces) = sums_by_both(
+        lambda r: -2.5 * (r * r + softening) ** (-degree / 2), dim, dtype, rank
+    )
+    assert table.power == pytest.approx((degree, -2.5, softening), rel=1e-5, abs=1e-9)
+    close_to(native, defined, 32)
+    assert (native - by_pieces).norm() < 1e-4 * native.norm()
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [
+        lambda r: r**-3.0001,
+        lambda r: r.clamp(min=0.1) ** -3,
+        lambda r: (r < 2) / r**3,
+        lambda r: (1 + 1e-4 * ((r - 1).abs() < 0.1)) / r**3,
+        lambda r: (r - 1).sign() / r**3,
+        lambda r: torch.exp(-1e-5 * r) / r,
+        torch.ones_like,
+        torch.zeros_like,
+    ],
+)
+def test_what_only_resembles_an_inverse_power_keeps_its_table(profile):
+    table, (native, defined, _) = sums_by_both(profile, 3, torch.float32, 1)
+    assert table.power is None
+    close_to(native, defined, 32)
+
+
+def test_a_formula_that_would_overflow_is_not_used():
+    kernel, like = RadialKernel(lambda r: 1e-20 / r / r / r), torch.zeros(3, 1)
+    for least, is_used in [(1e-20, True), (1e-32, False)]:
+        table = tabulate(kernel, least, 1.0, Accuracy(1e-4, 1e-30), 0, like)
+        assert (table.power is not None) == is_used
+
+
 @pytest.mark.parametrize(("dim", "dtype"), KINDS)
 def test_transfers_match_their_definitions_and_keep_polynomials(dim, dtype):
     b = tree(dim, dtype)

@@ -1,7 +1,9 @@
 // Sums of a tabulated profile over a list of pairs of blocks of points. tree_pairs.py defines them.
 //
 // The lanes of a vector are targets, and sources are broadcast. A window of the table's pieces fits
-// in two registers for each power of t, so a shuffle picks each lane's polynomial.
+// in two registers for each power of t, so a shuffle picks each lane's polynomial. An inverse power
+// is computed from its formula instead.
+#include "elementary.h"
 #include "tree.h"
 
 // The kernel is the profile times RANK factors of z = x - y.
@@ -19,7 +21,6 @@ constexpr int COMPONENTS = RANK == 0 ? 1 : RANK == 1 ? DIM : DIM * DIM;
 constexpr int WINDOW = 2 * LANES;
 constexpr int SOURCES = 4; // Taken at once, to hide the latency of Horner's rule.
 constexpr int RUN = 256;   // The most targets, and the most sources, that are held at once.
-constexpr int MANTISSA = sizeof(real) == 4 ? 23 : 52;
 constexpr int MOST_TERMS = 24;
 constexpr real INFINITE = __builtin_inf();
 
@@ -62,13 +63,24 @@ struct Table {
     int64_t piece(real s) const { return last_not_above(edges.data, pieces, s); }
 };
 
-// from[index % WINDOW] in each lane.
-INLINE Reals pick(const real *from, Mask index) {
+// from[index % PIECES] in each lane. The fewer the pieces, the cheaper the shuffle.
+template <int PIECES = WINDOW> INLINE Reals pick(const real *from, Mask index) {
+#if defined(__AVX__) && !defined(__AVX512F__)
+    // A shuffle within each half of a register is several times as fast as one across them.
+    if constexpr (SINGLE && PIECES == 4) {
+        const Vector<float, 8> row = load<Vector<float, 8>>(from);
+        const Vector<float, 8> twice = __builtin_ia32_vperm2f128_ps256(row, row, 0);
+        const Vector<int, 8> lanes = bit_cast<Vector<int, 8>>(index);
+        return bit_cast<Reals>(__builtin_ia32_vpermilvarps256(twice, lanes));
+    }
+#endif
 #if defined(__clang__)
     Reals picked;
-    UNROLL for (int l = 0; l < LANES; l++) picked[l] = from[index[l] & (WINDOW - 1)];
+    UNROLL for (int l = 0; l < LANES; l++) picked[l] = from[index[l] & (PIECES - 1)];
     return picked;
 #else
+    if constexpr (PIECES <= LANES)
+        return __builtin_shuffle(load(from), index);
     return __builtin_shuffle(load(from), load(from + LANES), index);
 #endif
 }
@@ -110,8 +122,28 @@ struct Window {
 using Sums = Reals[CHANNELS][COMPONENTS];
 using Values = const real *[CHANNELS];
 
+// Adds the term of one source, given the profile f there.
+INLINE void add_term(Reals f, const Reals *z, const Values &values, int64_t source, Sums &sums) {
+    UNROLL for (int c = 0; c < CHANNELS; c++) {
+        const Reals term = f * values[c][source];
+        if constexpr (RANK == 0) {
+            sums[c][0] += term;
+        } else if constexpr (RANK == 1) {
+            UNROLL for (int a = 0; a < DIM; a++) sums[c][a] += term * z[a];
+        } else {
+            UNROLL for (int a = 0; a < DIM; a++) UNROLL for (int b = a; b < DIM; b++)
+                sums[c][a * DIM + b] += term * z[a] * z[b];
+        }
+    }
+}
+
+INLINE void add_sums(const Sums &sums, Sums &total) {
+    UNROLL for (int c = 0; c < CHANNELS; c++) UNROLL for (int m = 0; m < COMPONENTS; m++)
+        total[c][m] += sums[c][m];
+}
+
 // Adds the terms of N sources from j on. `below` keeps the largest s under the window.
-template <Lookup LOOKUP, int N>
+template <Lookup LOOKUP, int PIECES, int N>
 INLINE void add_sources(const Strip &strip, int64_t j, const Values &values, const Window &window,
                         Sums &sums, Reals &below) {
     const Table &table = window.table;
@@ -130,7 +162,7 @@ INLINE void add_sources(const Strip &strip, int64_t j, const Values &values, con
                    pick(&table.scales[window.base], index[n]);
         } else {
             const Mask bits = bit_cast<Mask>(s[n]), one = bit_cast<Mask>(broadcast(real(1)));
-            const int shift = MANTISSA - table.bits;
+            const int shift = FRACTION_BITS - table.bits;
             index[n] = (bits - bit_cast<Mask>(low)) >> (Mask{} + shift);
             t[n] = bit_cast<Reals>((bits & (((Mask{} + 1) << shift) - 1)) | one) - table.middle;
         }
@@ -139,10 +171,10 @@ INLINE void add_sources(const Strip &strip, int64_t j, const Values &values, con
     if constexpr (RANK > 0)
         asm("" : "+m"(z));
     const real *row = &table.coefficients[(table.terms - 1) * table.stride + window.base];
-    UNROLL for (int n = 0; n < N; n++) f[n] = pick(row, index[n]);
+    UNROLL for (int n = 0; n < N; n++) f[n] = pick<PIECES>(row, index[n]);
     for (int64_t k = table.terms - 1; k > 0; k--) {
         row -= table.stride;
-        UNROLL for (int n = 0; n < N; n++) f[n] = f[n] * t[n] + pick(row, index[n]);
+        UNROLL for (int n = 0; n < N; n++) f[n] = f[n] * t[n] + pick<PIECES>(row, index[n]);
     }
     UNROLL for (int n = 0; n < N; n++) {
         if constexpr (LOOKUP != REGULAR) {
@@ -151,32 +183,21 @@ INLINE void add_sources(const Strip &strip, int64_t j, const Values &values, con
             Reals larger = below < s[n] ? s[n] : below;
             below = s[n] < low ? larger : below;
         }
-        UNROLL for (int c = 0; c < CHANNELS; c++) {
-            const Reals term = f[n] * values[c][strip.first + j + n];
-            if constexpr (RANK == 0) {
-                sums[c][0] += term;
-            } else if constexpr (RANK == 1) {
-                UNROLL for (int a = 0; a < DIM; a++) sums[c][a] += term * z[n][a];
-            } else {
-                UNROLL for (int a = 0; a < DIM; a++) UNROLL for (int b = a; b < DIM; b++)
-                    sums[c][a * DIM + b] += term * z[n][a] * z[n][b];
-            }
-        }
+        add_term(f[n], z[n], values, strip.first + j + n, sums);
     }
 }
 
 // Adds a strip's pairs within the window. Returns the largest s under it, or -1 for none.
-template <Lookup LOOKUP>
+template <Lookup LOOKUP, int PIECES = WINDOW>
 INLINE real add_strip(const Strip &strip, const Values &values, const Window &window, Sums &total) {
     Sums sums = {};
     Reals below = broadcast(real(-1));
     int64_t j = 0;
     for (; j + SOURCES <= strip.count; j += SOURCES)
-        add_sources<LOOKUP, SOURCES>(strip, j, values, window, sums, below);
+        add_sources<LOOKUP, PIECES, SOURCES>(strip, j, values, window, sums, below);
     for (; j < strip.count; j++)
-        add_sources<LOOKUP, 1>(strip, j, values, window, sums, below);
-    UNROLL for (int c = 0; c < CHANNELS; c++) UNROLL for (int m = 0; m < COMPONENTS; m++)
-        total[c][m] += sums[c][m];
+        add_sources<LOOKUP, PIECES, 1>(strip, j, values, window, sums, below);
+    add_sums(sums, total);
     return LOOKUP == REGULAR ? -1 : largest_lane(below);
 }
 
@@ -184,7 +205,12 @@ INLINE real add_strip(const Strip &strip, const Values &values, const Window &wi
 INLINE void add_windows(const Strip &strip, const Values &values, const Table &table,
                         int64_t lowest, int64_t top, Sums &total) {
     if (top - lowest < min<int64_t>(WINDOW, table.regular[top])) {
-        add_strip<REGULAR>(strip, values, {table, lowest, top}, total);
+        if (top - lowest < 4)
+            add_strip<REGULAR, 4>(strip, values, {table, lowest, top}, total);
+        else if (top - lowest < LANES)
+            add_strip<REGULAR, LANES>(strip, values, {table, lowest, top}, total);
+        else
+            add_strip<REGULAR>(strip, values, {table, lowest, top}, total);
         return;
     }
     // Piece 0 is that of coincident points, which often add nothing.
@@ -197,6 +223,40 @@ INLINE void add_windows(const Strip &strip, const Values &values, const Table &t
             return;
         top = table.piece(below);
     }
+}
+
+// A profile that is factor / (s + softening)^(degree / 2) from s = least on, and `at_zero` below.
+struct Power {
+    int64_t degree;
+    real factor, softening, least, at_zero;
+};
+
+// Adds all of a strip's pairs. Only if it is CLOSE may some of them be coincident points.
+template <int DEGREE, bool CLOSE>
+INLINE void add_powers(const Strip &strip, const Values &values, const Power power, Sums &total) {
+    Sums sums = {};
+    for (int64_t j = 0; j < strip.count; j++) {
+        Reals z[DIM];
+        const Reals s = strip.difference(j, z), soft = s + power.softening;
+        Reals divisor = DEGREE == 1 ? broadcast(real(1)) : soft;
+        if constexpr (DEGREE % 2)
+            divisor *= square_root(soft);
+        Reals f = power.factor / divisor;
+        if constexpr (CLOSE)
+            f = s < power.least ? broadcast(power.at_zero) : f;
+        add_term(f, z, values, strip.first + j, sums);
+    }
+    add_sums(sums, total);
+}
+
+template <bool CLOSE>
+INLINE void add_powers(const Strip &strip, const Values &values, const Power &power, Sums &total) {
+    if (power.degree == 1)
+        add_powers<1, CLOSE>(strip, values, power, total);
+    else if (power.degree == 2)
+        add_powers<2, CLOSE>(strip, values, power, total);
+    else
+        add_powers<3, CLOSE>(strip, values, power, total);
 }
 
 // Up to RUN targets of one block, as whole vectors. The last target fills the spare lanes.
@@ -311,16 +371,18 @@ void add_moments(const Strip &strip, const real *values, const Reals *g, const T
         name##_offsets, name##_anchors, name##_starts, name##_counts, name##_points, name##_blocks \
     }
 
-// values: (channels, sources). out: (channels, COMPONENTS, targets), zero on entry.
+// values: (channels, sources). out: (channels, COMPONENTS, targets), zero on entry. A degree of 0
+// says that the profile is no power.
 EXPORT int pair_sums(BLOCKS(targets), BLOCKS(sources), const int64_t *rows, const int64_t *columns,
                      const real *near, const real *far, const real *edges, int64_t pieces,
                      const real *coefficients, int64_t terms, int64_t bits, const real *values,
-                     int64_t channels, real *out) {
+                     int64_t channels, int64_t degree, double factor, double softening, real *out) {
     UNPACK(targets);
     UNPACK(sources);
     const Table table(coefficients, edges, terms, pieces, int(bits));
     if (!table.allocated())
         return OUT_OF_MEMORY;
+    const Power power{degree, real(factor), real(softening), edges[1], coefficients[0]};
     const int64_t groups = ceil_div(channels, CHANNELS), tasks = targets.blocks * groups;
     parallel_for(tasks, team_size(tasks), [&](int64_t task, int) {
         const int64_t block = task / groups, channel = task % groups * CHANNELS;
@@ -333,6 +395,15 @@ EXPORT int pair_sums(BLOCKS(targets), BLOCKS(sources), const int64_t *rows, cons
             Sums totals[Targets::VECTORS];
             memset(totals, 0, run.vectors * sizeof(Sums));
             for (int64_t p = rows[block]; p < rows[block + 1]; p++) {
+                if (degree) {
+                    run.meet(sources, columns[p], [&](int64_t v, const Strip &strip) {
+                        if (near[p] < power.least)
+                            add_powers<true>(strip, taken, power, totals[v]);
+                        else
+                            add_powers<false>(strip, taken, power, totals[v]);
+                    });
+                    continue;
+                }
                 const int64_t lowest = table.piece(near[p]), top = table.piece(far[p]);
                 run.meet(sources, columns[p], [&](int64_t v, const Strip &strip) {
                     add_windows(strip, taken, table, lowest, top, totals[v]);

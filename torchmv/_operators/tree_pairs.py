@@ -37,6 +37,19 @@ class Blocks(NamedTuple):
     counts: Tensor  # (blocks,)
 
 
+class Power(NamedTuple):
+    """φ(s) = factor / (s + softening)^(degree / 2), for a degree of 1, 2 or 3."""
+
+    degree: int
+    factor: float
+    softening: float
+
+    def at(self, squares: Tensor) -> Tensor:
+        soft = squares + self.softening
+        divisor = soft.sqrt() * soft ** (self.degree // 2) if self.degree % 2 else soft
+        return self.factor / divisor
+
+
 class Table(NamedTuple):
     """φ(s) as one polynomial for each piece, in t = (s − centre) / width.
 
@@ -47,6 +60,8 @@ class Table(NamedTuple):
     edges: Tensor  # (pieces + 1,)
     coefficients: Tensor  # (terms, pieces), from the constant term up
     bits: int
+    # A formula that `pair_sums` takes in place of all pieces but the first, since it is faster.
+    power: Power | None = None
 
 
 def pair_sums(
@@ -58,7 +73,8 @@ def pair_sums(
     if native is None:
         return define_pair_sums(targets, sources, pairs, table, values, rank)
     sums = values.new_zeros(channels, d**rank, n)
-    native.call("pair_sums", *_arguments(targets, sources, pairs, table, values), sums)
+    arguments = _arguments(targets, sources, pairs, table, values)
+    native.call("pair_sums", *arguments, *(table.power or (0, 0.0, 0.0)), sums)
     return sums
 
 
@@ -101,11 +117,7 @@ def define_pair_sums(
     (d, n), channels = targets.offsets.shape, len(values)
     sums = values.new_zeros(n, channels, d**rank)
     for batch in _tiles(targets, sources, pairs.targets, pairs.sources):
-        piece, t = _locate(table, batch.squares)
-        profile = table.coefficients[-1].take(piece)
-        for row in table.coefficients[:-1].flip(0):
-            profile = torch.addcmul(row.take(piece), profile, t)
-        kernel = _with_factors(profile, batch.z, rank)
+        kernel = _with_factors(_profile(table, batch.squares), batch.z, rank)
         # Not a matrix product, which TF32 would round.
         terms = [(kernel * (v[batch.j] * batch.real_j)[:, None]).sum(-1) for v in values]
         terms_by_target = (torch.stack(terms) * batch.real_i).flatten(2).permute(2, 0, 1)
@@ -174,6 +186,17 @@ def _tiles(targets: Blocks, sources: Blocks, rows: Tensor, columns: Tensor) -> I
         y = sources.offsets[:, j] - source_shifts[:, pair[strip[some]], None]
         z = x[..., None] - y[:, :, None]
         yield _Tiles(i, real_i, j, real_j, z, z.square().sum(0))
+
+
+def _profile(table: Table, squares: Tensor) -> Tensor:
+    """φ at these squared distances."""
+    if table.power is not None:
+        return table.power.at(squares).where(squares >= table.edges[1], table.coefficients[0, 0])
+    piece, t = _locate(table, squares)
+    profile = table.coefficients[-1].take(piece)
+    for row in table.coefficients[:-1].flip(0):
+        profile = torch.addcmul(row.take(piece), profile, t)
+    return profile
 
 
 def _locate(table: Table, squares: Tensor) -> tuple[Tensor, Tensor]:

@@ -79,14 +79,21 @@ def partition_of(
     layout = Layout.of(*trees, pairs, max(order, 1))
     bits = _bits(like) if order and not trainable else 0
     span = layout.span(int(kernel.vector))
-    return Partition(layout, tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), bits, like))
+    table = tabulate(kernel, *span, Accuracy(_TABLE * tol, floor), bits, like)
+    if table.power is not None and table.power.degree % 2 and _has_avx512(like):
+        table = table._replace(power=None)  # There a square root is slow, and a shuffle is not.
+    return Partition(layout, table)
 
 
 def _bits(points: Tensor) -> int:
     """How often to halve the table's octaves.
 
     Short pieces need fewer terms. But native code holds only two vectors of pieces at a time, and
-    the fewer the dimensions, the more octaves a pair of boxes spans.
+    the fewer the dimensions, the more octaves a pair of boxes spans. Without AVX-512, a shuffle of
+    two vectors costs more than the terms that it saves.
     """
-    narrow = (torch.backends.cpu.get_cpu_capability() != "AVX512") + (points.element_size() == 8)
-    return max(0, len(points) - 1 - narrow)
+    return max(0, len(points) - 1 - (points.element_size() == 8)) if _has_avx512(points) else 0
+
+
+def _has_avx512(points: Tensor) -> bool:
+    return points.is_cpu and torch.backends.cpu.get_cpu_capability() == "AVX512"

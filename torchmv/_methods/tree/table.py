@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmv._internals import untransformed
 from torchmv._methods.profile import RadialKernel
 from torchmv._methods.tree.sampling import Accuracy, chebyshev, halves, harmonic_size, sample
-from torchmv._operators.tree_pairs import Table
+from torchmv._operators.tree_pairs import Power, Table
 
 _SAMPLES = 33  # On each piece.
 _MOST_PIECES = 8192
@@ -33,10 +33,12 @@ def tabulate(
     ]
     low, width = torch.tensor(starts, dtype=torch.float64, device="cpu").T
     terms, kept, count = most_terms(accuracy.relative), [], len(low)
-    before = None
+    before = power = None
     while True:
         r = _distances(low, width, like)
         f = sample(kernel, r, like)
+        if before is None:
+            power = _as_power(r.flatten(), f.flatten(), accuracy.relative / 4, like.dtype)
         coefficients = f @ chebyshev(_SAMPLES)[1]
         factor = r if kernel.vector else torch.ones_like(r)
         allowed = (
@@ -65,7 +67,7 @@ def tabulate(
     edges = torch.cat([low.new_zeros(1), low, low.new_full((1,), 2.0**powers.stop)])
     terms = max(1, min(terms, int(needed.max())))
     with_zero = _with_zero(_monomials(coefficients[order], terms), kernel, like)
-    return Table(edges.to(like.dtype).to(like.device), with_zero, bits)
+    return Table(edges.to(like.dtype).to(like.device), with_zero, bits, power)
 
 
 def most_terms(error: float) -> int:
@@ -94,6 +96,24 @@ def differentiable(kernel: RadialKernel, table: Table, terms: int, slopes: bool)
         slope = torch.zeros_like(r) if slope is None else slope / (2 * r)
         found.append(_with_zero(_monomials(slope @ transform, terms), None, like))
     return found
+
+
+def _as_power(r: Tensor, f: Tensor, error: float, dtype: torch.dtype) -> Power | None:
+    """The inverse power, perhaps softened, that gives all these samples to a relative `error`.
+
+    Coulomb's, Biot and Savart's and Plummer's profiles are of this kind.
+    """
+    squares, error = r.square(), max(error, 8 * torch.finfo(dtype).eps)
+    for degree in (1, 2, 3):
+        # This is then linear in the squared distance, so that its ends give the parameters.
+        first, last = f[[0, -1]].abs() ** (-2 / degree)
+        slope = (last - first) / (squares[-1] - squares[0])
+        factor, softening = f[0].sign() * slope ** (-degree / 2), first / slope - squares[0]
+        power = Power(degree, float(factor), max(0.0, float(softening)))
+        # In the cloud's dtype, where it might overflow though the profile does not.
+        if ((power.at(squares.to(dtype)) / f - 1).abs() <= error).all():
+            return power
+    return None
 
 
 def _distances(low: Tensor, width: Tensor, like: Tensor) -> Tensor:
