@@ -56,14 +56,17 @@ def errors(seeds):
 
 
 def seconds(job):
-    start = time.process_time()
+    start = time.perf_counter()
     job()
-    return time.process_time() - start
+    return time.perf_counter() - start
 
 
 def ratio_to_direct(case):
+    """Of the best of three times each. A first call builds and loads things."""
     law, direct = mv.Law(case.y, case.weights), mv.Direct(case.kernel)
-    return seconds(case.run) / seconds(lambda: direct(case.x, law, case.values))
+    jobs = case.run, lambda: direct(case.x, law, case.values)
+    ours, theirs = zip(*([seconds(job) for job in jobs] for _ in range(3)), strict=True)
+    return min(ours) / min(theirs)
 
 
 def cost(seeds):
@@ -72,9 +75,7 @@ def cost(seeds):
         case = draws.case(seed, count=[300, 1000, 2000, 4000][seed % 4])
         if case.method == "fixed basis":
             continue
-        if (ratio := ratio_to_direct(case)) > 1.5:  # A first call builds and loads things.
-            ratio = min(ratio, ratio_to_direct(case), ratio_to_direct(case))
-        ratios.append(ratio)
+        ratios.append(ratio := ratio_to_direct(case))
         if ratio > 1.5:
             print(f"{case.name}: {ratio:.2f} times Direct", flush=True)
     middle, worst = statistics.median(ratios), max(ratios)

@@ -129,6 +129,15 @@ def test_a_lone_call_tries_a_plan_only_where_all_pairs_take_longer(method):
 
 
 @pytest.mark.true_costs
+def test_a_search_that_gets_nowhere_turns_to_the_tree_while_it_can_afford_it():
+    case = draws.case(211, count=4000)
+    assert case.name.startswith("seed 211: Radial, rough, (1, 4613, 1)")
+    result, (exact, sizes, _) = case.run(), case.exact()
+    assert not result.all_pairs
+    assert (result.field - exact).norm() < case.tol * sizes.norm()
+
+
+@pytest.mark.true_costs
 def test_a_check_that_costs_as_much_as_all_pairs_gives_way_to_them():
     y, x = cloud(200_000, 1), cloud(60, 1, seed=1)
     profile = Counted(lambda z: torch.exp(-z.square()) + 1e4 * torch.exp(-1e16 * z.square()))

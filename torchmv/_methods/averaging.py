@@ -77,6 +77,10 @@ class Averaging(Method[AveragingPlan]):
             return more
         return min(plan | {"plan": finer}, more, key=lambda option: self.cost(query, option))
 
+    def fallback(self, query: Query, plan: AveragingPlan) -> AveragingPlan | None:
+        surer = self._method.fallback(query, plan["plan"])
+        return None if surer is None else plan | {"plan": surer}
+
     def estimate(self, query: Query, plan: AveragingPlan) -> float | None:
         # That of the two fields, which the ratio's error is seldom below.
         return self._method.estimate(query, plan["plan"])

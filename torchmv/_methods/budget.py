@@ -56,6 +56,12 @@ class Budget:
         cost = method.cost(self._query, plan)
         return cost < self._pairs and self.pays(1.5 * cost + overhead)  # A field and an estimate.
 
+    def is_last_chance(self, method: Method[Plan], fallback: Plan, plan: Plan) -> bool:
+        """Whether the fallback can be paid for now, but not after a trial of `plan`."""
+        # Its cost may be dear to find. On a cloud so small, it is at most about its overhead.
+        reserve = 2 * self._rate * method.overhead(self._query, fallback)
+        return reserve <= self.left < reserve + self._rate * method.overhead(self._query, plan)
+
     def pays(self, work: float) -> bool:
         """Whether this work can be paid for. If so, it is paid."""
         if work > self.left:

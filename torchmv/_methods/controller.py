@@ -293,4 +293,7 @@ def _finer(
     finer = storable(method.refine(query, plan, error))
     if finer is None:
         return None if math.prod(counts(query)) <= _AFFORDABLE else plan
+    fallback = storable(method.fallback(query, plan))
+    if fallback is not None and budget.is_last_chance(method, fallback, finer):
+        finer = fallback
     return finer if budget.pays_for(method, finer) else None

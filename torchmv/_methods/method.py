@@ -58,6 +58,10 @@ class Method(ABC, Generic[Plan]):
         """A plan that should do better than this one's `error`, or None if there is none."""
         return None
 
+    def fallback(self, query: Query, plan: Plan) -> Plan | None:
+        """A surer kind of plan, or None. A search turns to it before its budget runs out."""
+        return None
+
     def coarsen(self, query: Query, plan: Plan) -> Plan | None:
         """The next cheaper plan, or None. It is taken only if its `estimate` is good enough."""
         return None

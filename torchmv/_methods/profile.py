@@ -26,7 +26,10 @@ class RadialKernel:
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """The kernel on points (..., d), of shape (..., 1) or (..., d)."""
         z = x - y
-        f = self.of_squares(z.square().sum(-1)).unsqueeze(-1)
+        if z.shape[-1] == 1 and is_plain(z) and self._is_plain_at_zero(z):
+            f = self.of_distances(z[..., 0].abs()).unsqueeze(-1)  # Much faster than a root.
+        else:
+            f = self.of_squares(z.square().sum(-1)).unsqueeze(-1)
         return f * z if self.vector else f
 
     def of_distances(self, r: Tensor) -> Tensor:

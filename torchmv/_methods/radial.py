@@ -108,6 +108,9 @@ class RadialSums(Method[RadialPlan]):
             return _general(query)
         return self._cheaper(query, {"method": name, "plan": finer})
 
+    def fallback(self, query: Query, plan: RadialPlan) -> RadialPlan | None:
+        return _general(query) if plan["method"] == "chebyshev" else None
+
     def coarsen(self, query: Query, plan: RadialPlan) -> RadialPlan | None:
         cheaper = _METHODS[plan["method"]].coarsen(query, plan["plan"])
         return None if cheaper is None else {"method": plan["method"], "plan": cheaper}
