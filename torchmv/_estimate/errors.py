@@ -41,7 +41,9 @@ def sampling(experiment: Experiment, value: Tensor, split: bool, common: bool) -
     """The spread over R systems of N / R particles, whose variance is R times the whole cloud's."""
     law = experiment.problem.equation.law
     fewest = -int(shard_of(law).max(-(masses_of(law) > 0).sum(-1).min()))
-    sizes = [r for r in _SYSTEMS if split and fewest >= r * _SMALLEST]
+    # Each system has its own nodes or tree, whose cost does not fall with its particles.
+    options = _SYSTEMS[1:] if measured(experiment) else _SYSTEMS
+    sizes = [r for r in options if split and fewest >= r * _SMALLEST]
     systems = sizes[0] if sizes else _WHOLE
     values = experiment.in_systems(systems, split=bool(sizes), common=True)
     own = _deviation(values)
