@@ -1,7 +1,7 @@
 // The sums of a basis over particles, and a series in it at particles: the twins of basis.py.
 //
 // Arrays are contiguous. The lanes of a vector hold different particles.
-#include "families.h"
+#include "newton.h"
 
 #ifndef FAMILY
 #define FAMILY Hermite
@@ -224,17 +224,16 @@ void add_tile(const Reals *rows, const Reals *columns, int length, Reals *totals
     }
 }
 
-// The same from the even terms alone. `totals` has room for one term more.
-[[maybe_unused]] void add_evens(const EvenHermite &evens, Cloud cloud, const real *values,
-                                int64_t channels, int64_t first, int64_t end, Reals *totals) {
+// The same in Newton's form. `totals` has room for one term more.
+template <class Family>
+void add_newton(const Newton<Family> &newton, const Problem &problem, Cloud cloud,
+                const real *values, int64_t first, int64_t end, Reals *totals) {
+    const int size = problem.family.size;
+    cloud.inverse_scale[0] *= Shape<Family>::STRETCH;
     for (; first < end; first += WIDTH) {
-        Group amplitude = amplitudes(values, channels, first, end), u[DIM];
-        cloud.standard(first, end, u);
-        evens.terms(u[0], amplitude, [&](int k, const Group &term) INLINED {
-            Reals even = totals[k], odd = totals[k + 1];
-            EACH(i) even += term[i], odd += u[0][i] * term[i];
-            totals[k] = even, totals[k + 1] = odd;
-        });
+        Group amplitude = amplitudes(values, problem.channels, first, end), v[DIM];
+        cloud.standard(first, end, v);
+        newton.add(size, v[0], amplitude, totals);
     }
 }
 
@@ -313,29 +312,28 @@ void evaluate(const Problem &problem, Cloud cloud, const real *c, int64_t first,
     }
 }
 
-// A series of one channel on a line, from coefficients that `evens` has folded.
-[[maybe_unused]] void evaluate_evens(const EvenHermite &evens, Cloud cloud, const real *c,
-                                     int64_t first, int64_t end, real *result) {
+// A series of one channel on a line, from its coefficients in Newton's form.
+template <class Family>
+void evaluate_newton(const Newton<Family> &newton, int size, Cloud cloud, const real *c,
+                     int64_t first, int64_t end, real *result) {
+    cloud.inverse_scale[0] *= Shape<Family>::STRETCH;
     for (; first < end; first += WIDTH) {
-        Group u[DIM], even = {}, odd = {};
-        cloud.standard(first, end, u);
-        evens.terms(u[0], ones(), [&](int k, const Group &term) INLINED {
-            const real next = k + 1 < evens.all.size ? c[k + 1] : 0;
-            EACH(i) even[i] += c[k] * term[i], odd[i] += next * term[i];
-        });
-        Group sum;
-        EACH(i) sum[i] = even[i] + u[0][i] * odd[i];
+        Group v[DIM];
+        cloud.standard(first, end, v);
+        Group sum = newton.series(size, v[0], c);
         write(&sum, 1, min<int64_t>(WIDTH, end - first), result + first);
     }
 }
 
-// Calls use(evens) and returns true if the family has the even form here.
-template <class Family, class Use> bool in_even_form(const Family &, Use) { return false; }
-template <class Use> bool in_even_form(const Hermite &family, Use use) {
-    if (DIM > 1 || family.size > Hermite::SHORT)
-        return false;
-    use(EvenHermite(family));
-    return true;
+template <class Family> const Newton<Family> NEWTON;
+
+// Calls use(newton) and returns true if so many functions have Newton's form.
+template <class Family, class Use> bool in_newton_form(const Family &family, Use use) {
+    if constexpr (DIM == 1 && Shape<Family>::EXISTS) {
+        if (family.size <= Newton<Family>::MOST)
+            return use(NEWTON<Family>), true;
+    }
+    return false;
 }
 
 } // namespace
@@ -373,10 +371,10 @@ EXPORT int sums(int64_t size, const real *x, const real *frames, int64_t frame_s
                 const real *v = values ? values + system * count * channels + channel : nullptr;
                 memset(totals, 0, total_room * sizeof(Reals));
                 if constexpr (DIM == 1) {
-                    auto add = [&](const EvenHermite &evens) {
-                        add_evens(evens, cloud, v, channels, first, end, totals);
+                    auto add = [&](const auto &newton) {
+                        add_newton(newton, problem, cloud, v, first, end, totals);
                     };
-                    if (!in_even_form(problem.family, add))
+                    if (!in_newton_form(problem.family, add))
                         add_line(problem, cloud, v, first, end, totals);
                 } else {
                     for (int64_t p = first; p < end; p += BLOCK * WIDTH)
@@ -395,13 +393,13 @@ EXPORT int sums(int64_t size, const real *x, const real *frames, int64_t frame_s
         for (int64_t part = 1; part < parts; part++)
             for (int64_t i = 0; i < outputs; i++)
                 total[i] += total[part * outputs + i];
-        in_even_form(problem.family, [&](const EvenHermite &evens) {
+        const bool scaled = in_newton_form(problem.family, [&](const auto &newton) {
             for (int64_t channel = 0; channel < channels; channel++)
-                evens.unfold(total + channel, channels);
+                newton.to_moments(int(size), total + channel, channels);
         });
         for (int64_t k = 0; k < functions; k++)
             for (int64_t i = k * channels; i < (k + 1) * channels; i++)
-                result[system * outputs + i] = real(total[i] * scales[k] * factor);
+                result[system * outputs + i] = real(total[i] * (scaled ? 1 : scales[k]) * factor);
     }
     return OK;
 }
@@ -416,6 +414,19 @@ EXPORT int series(int64_t size, const real *x, const real *frames, int64_t frame
     const int64_t length = task_length(count, DIM == 1 ? CHUNK : CHUNK / 4);
     const int64_t parts = ceil_div(count, length);
     const int team = problem.team(systems, systems * parts);
+    prefer_huge_pages(result, systems * count * channels);
+    auto by_newton = [&](const auto &newton) {
+        parallel_for(systems * parts, team, [&](int64_t task, int) {
+            const int64_t system = task / parts, first = task % parts * length;
+            real c[Hermite::SHORT + 1];
+            newton.from_coefficients(int(size), coefficients + system * size, factor, c);
+            evaluate_newton(newton, int(size), problem.cloud(system), c, first,
+                            min(first + length, count), result + system * count);
+        });
+    };
+    if (channels == 1 && in_newton_form(problem.family, by_newton))
+        return OK;
+
     const int64_t table_room = DIM * size + channels;
     Buffer<Group> all_tables(team * table_room);
     Buffer<real> scaled(systems * inputs);
@@ -430,18 +441,6 @@ EXPORT int series(int64_t size, const real *x, const real *frames, int64_t frame
                 scaled[first + channel * functions + k] =
                     real(coefficients[first + k * channels + channel] * scales[k] * factor);
 
-    prefer_huge_pages(result, systems * count * channels);
-    auto by_evens = [&](const EvenHermite &evens) {
-        for (int64_t system = 0; system < systems; system++)
-            evens.fold(&scaled[system * inputs]);
-        parallel_for(systems * parts, team, [&](int64_t task, int) {
-            const int64_t system = task / parts, first = task % parts * length;
-            evaluate_evens(evens, problem.cloud(system), &scaled[system * inputs], first,
-                           min(first + length, count), result + system * count);
-        });
-    };
-    if (channels == 1 && in_even_form(problem.family, by_evens))
-        return OK;
     parallel_for(systems * parts, team, [&](int64_t task, int member) {
         const int64_t system = task / parts, first = task % parts * length;
         evaluate(problem, problem.cloud(system), &scaled[system * inputs], first,

@@ -48,14 +48,17 @@ INLINE Reals square_root(Reals x) {
     return x;
 }
 
-// 2^y, but 0 well before the denormal numbers, on which a CPU is slow. y must not overflow.
-INLINE Reals flushed_exp2(Reals y) {
-    constexpr real cutoff = SINGLE ? -100 : -816;
+// 2^y, where that is a normal number.
+INLINE Reals normal_exp2(Reals y) {
     Reals shifted = y + ROUNDER, fraction = y - (shifted - ROUNDER);
     Reals whole = bit_cast<Reals>((bit_cast<Bits>(shifted) + EXPONENT_BIAS) << FRACTION_BITS);
-    whole = y <= cutoff ? Reals{} : whole;
     return polynomial<exp2_series, (SINGLE ? 7 : 14)>(fraction) * whole;
 }
+
+// From this exponent down, powers of 2 count as 0. A CPU is slow on the denormal numbers below.
+constexpr real FLUSHED = SINGLE ? -100 : -816;
+
+INLINE Reals flushed_exp2(Reals y) { return y <= FLUSHED ? Reals{} : normal_exp2(y); }
 
 // A positive normal number as mantissa * 2^exponent, with a mantissa between 1/sqrt(2) and sqrt(2).
 struct Split {
