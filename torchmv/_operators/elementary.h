@@ -83,17 +83,11 @@ struct Wave {
     Reals cos, sin;
 };
 
-// The cosine and sine of `quarters` right angles plus `rest`, for |rest| <= pi / 4.
-INLINE Wave wave(Bits quarters, Reals rest) {
-    Reals square = rest * rest;
-    Reals cos = polynomial<cos_series, (SINGLE ? 5 : 9)>(square);
-    Reals sin = polynomial<sin_series, (SINGLE ? 5 : 8)>(square) * rest;
-    auto odd = (quarters & 1) != 0;
-    // Each changes its sign in two of the four quadrants.
-    constexpr int to_sign = 8 * sizeof(real) - 2;
-    Bits new_cos = bit_cast<Bits>(odd ? sin : cos) ^ (((quarters + 1) & 2) << to_sign);
-    Bits new_sin = bit_cast<Bits>(odd ? cos : sin) ^ ((quarters & 2) << to_sign);
-    return {bit_cast<Reals>(new_cos), bit_cast<Reals>(new_sin)};
+// The cosine and sine of an angle of at most pi / 4 in size.
+INLINE Wave small_wave(Reals angle) {
+    Reals square = angle * angle;
+    return {polynomial<cos_series, (SINGLE ? 5 : 9)>(square),
+            polynomial<sin_series, (SINGLE ? 5 : 8)>(square) * angle};
 }
 
 // `wave(angle)` is accurate up to this size of angle.
@@ -105,5 +99,12 @@ INLINE Wave wave(Reals angle) {
     constexpr real middle = SINGLE ? 0x1.fb4p-12 : 0x1.0b4611a6p-34;
     constexpr real low = real(SINGLE ? 0x1.4442d2p-24 : 0x1.3198a2e037073p-69);
     Reals shifted = angle * real(2 / PI) + ROUNDER, n = shifted - ROUNDER;
-    return wave(bit_cast<Bits>(shifted), angle - n * high - n * middle - n * low);
+    const auto [cos, sin] = small_wave(angle - n * high - n * middle - n * low);
+    const Bits quarters = bit_cast<Bits>(shifted);
+    auto odd = (quarters & 1) != 0;
+    // Each changes its sign in two of the four quadrants.
+    constexpr int to_sign = 8 * sizeof(real) - 2;
+    Bits new_cos = bit_cast<Bits>(odd ? sin : cos) ^ (((quarters + 1) & 2) << to_sign);
+    Bits new_sin = bit_cast<Bits>(odd ? cos : sin) ^ ((quarters & 2) << to_sign);
+    return {bit_cast<Reals>(new_cos), bit_cast<Reals>(new_sin)};
 }

@@ -6,8 +6,7 @@
 //     n_{2j} = envelope(v) (s - s_0) ... (s - s_{j-1}),    n_{2j+1} = v n_{2j}.
 //
 // So a pass works with the n_k, and a triangular matrix changes the basis once for each system.
-// The knots are Leja's points: s_j lies where |n_{2j}| is largest, which keeps the form stable
-// (Reichel, "Newton interpolation at Leja points", BIT 30, 1990).
+// The knots are Leja's points: s_j lies where |n_{2j}| is largest, which keeps the form stable.
 #pragma once
 
 #include "families.h"

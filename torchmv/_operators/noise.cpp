@@ -15,11 +15,11 @@ using Words = Vector<uint32_t>;
 using Integers = Vector<int32_t>;
 
 // Threefry-2x32 with 13 rounds. x0 and x1 hold the counters, and receive the random words.
-INLINE void threefry(const uint32_t *key0, const uint32_t *key1, Words *x0, Words *x1) {
+INLINE void threefry(const Words *key0, const Words *key1, Words *x0, Words *x1) {
     constexpr int rotations[] = {13, 15, 26, 6, 17, 29, 16, 24};
     Words schedule[GROUP][3];
     EACH(i) {
-        Words k0 = load<Words>(key0 + i * LANES), k1 = load<Words>(key1 + i * LANES);
+        Words k0 = key0[i], k1 = key1[i];
         schedule[i][0] = k0, schedule[i][1] = k1, schedule[i][2] = k0 ^ k1 ^ 0x1BD11BDA;
         x0[i] += k0, x1[i] += k1;
     }
@@ -40,10 +40,12 @@ INLINE void threefry(const uint32_t *key0, const uint32_t *key1, Words *x0, Word
 INLINE Wave box_muller(Words word, Words turn) {
     Reals uniform = (convert<Reals>(bit_cast<Integers>(word & 0x7FFFFFFF)) + real(0.5)) * 0x1p-31f;
     Reals radius = square_root(logarithm(uniform) * -2);
-    Words quarters = (turn + (1 << 29)) >> 30;
-    Reals rest = convert<Reals>(bit_cast<Integers>(turn - (quarters << 30))) * real(PI * 0x1p-31);
-    Wave w = wave(convert<Bits>(quarters), rest);
-    return {radius * w.cos, radius * w.sin};
+    // A quarter of the angle is small, and is doubled twice.
+    Wave quarter = small_wave(convert<Reals>(bit_cast<Integers>(turn)) * real(PI * 0x1p-33));
+    Reals twice = quarter.sin + quarter.sin;
+    Wave half = {1 - twice * quarter.sin, twice * quarter.cos};
+    Reals chord = (radius + radius) * half.sin;
+    return {radius - chord * half.sin, chord * half.cos};
 }
 
 // For each number in half a block: its component's key, and its particle's place in the block.
@@ -69,15 +71,20 @@ struct Generator {
         const uint32_t *key0 = &table[3 * length * copy], *key1 = key0 + length;
         const int64_t half = length, end = min(half, needed);
         // Two short loops keep more work in flight than one long one. Words wait in `result`.
-        for (int64_t block = 0; block < blocks; block++) {
-            for (int64_t e = 0; e < end; e += GROUP * LANES) {
+        for (int64_t e = 0; e < end; e += GROUP * LANES) {
+            Words k0[GROUP], k1[GROUP], places[GROUP];
+            EACH(i) {
+                const int64_t at = e + i * LANES;
+                k0[i] = load<Words>(key0 + at), k1[i] = load<Words>(key1 + at);
+                places[i] = load<Words>(key1 + half + at);
+            }
+            for (int64_t block = 0; block < blocks; block++) {
                 Words x0[GROUP], x1[GROUP];
                 EACH(i) {
-                    x0[i] =
-                        load<Words>(key1 + half + e + i * LANES) + uint32_t((first + block) * HALF);
+                    x0[i] = places[i] + uint32_t((first + block) * HALF);
                     x1[i] = Words{} + uint32_t(system);
                 }
-                threefry(key0 + e, key1 + e, x0, x1);
+                threefry(k0, k1, x0, x1);
                 real *to = result + 2 * half * block + e;
                 EACH(i) store(to + i * LANES, x0[i]), store(to + half + i * LANES, x1[i]);
             }
@@ -149,7 +156,7 @@ EXPORT int update(const real *start, const real *velocity, const real *b, int64_
     // Particles are numbered from the start of the first one's block. A batch of them fits in
     // cache.
     const int64_t skipped = offset % (2 * HALF), end = skipped + count;
-    const int64_t batch = 2 * HALF * max<int64_t>(1, 4 / dim), room = batch * dim;
+    const int64_t batch = 2 * HALF * max<int64_t>(1, 8 / dim), room = batch * dim;
     const int64_t length = task_length(end, batch * max<int64_t>(1, 8192 / room));
     const int64_t parts = ceil_div(end, length), tasks = draws * systems * parts;
     const int team = team_size(min(tasks, draws * systems * end * dim / 16384));
