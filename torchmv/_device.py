@@ -194,6 +194,8 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     `torch.set_float32_matmul_precision` lets a plain product round its factors to three digits.
     """
     kind = "cpu" if a.is_cpu else a.device.type
+    if kind == "cpu" and b.ndim > 2 and b.shape[-1] == 1 and a.shape[-2] > 1:
+        return matmul(b.mT, a.mT).mT  # A batch of rows is up to ten times as fast as of columns.
     if a.dtype != torch.float32 or (_matmul_bits(kind) == 24 and kind != "mps"):
         return a @ b
     return (_Product if torch.compiler.is_compiling() else _DualProduct).apply(a, b)

@@ -3,7 +3,7 @@
 Each function has a fallback, so that an eager solve still works if torch changes such a part.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, TypeVar
 
@@ -56,11 +56,11 @@ def matmul_precision(backend: str) -> str:
     return _PRECISION(backend, "matmul")
 
 
-def version(x: Tensor) -> int:
-    """A number that rises whenever x, or a view of it, is changed in place."""
-    if x.is_inference():
-        return 0
-    return getattr(torch.func.debug_unwrap(x) if transformed() else x, "_version", 0)
+def versions(tensors: Iterable[Tensor]) -> list[int]:
+    """For each tensor, a number that rises whenever it, or a view of it, is changed in place."""
+    if transformed():
+        tensors = map(torch.func.debug_unwrap, tensors)
+    return [0 if x.is_inference() else getattr(x, "_version", 0) for x in tensors]
 
 
 def untransformed() -> AbstractContextManager[None]:

@@ -139,23 +139,18 @@ class McKeanVlasov(SDE):
         return _evaluate(self.common_diffusion_term, x, law, self.common_noise_dim)
 
 
-def defines_common_noise(sde: SDE) -> bool:
-    """Whether the model has a `common_diffusion` of its own."""
-    return (
-        type(sde).common_diffusion is not SDE.common_diffusion or "common_diffusion" in sde.__dict__
-    )
-
-
 def has_common_noise(sde: SDE) -> bool:
     """Whether the model's common noise may be other than 0."""
+    if "common_diffusion" in sde.__dict__:
+        return True
     if type(sde).common_diffusion is McKeanVlasov.common_diffusion:
         term: object = sde.common_diffusion_term
         return not isinstance(term, float) or term != 0
-    return defines_common_noise(sde)
+    return type(sde).common_diffusion is not SDE.common_diffusion
 
 
 def _evaluate(term: Any, x: Tensor, law: Law, columns: int | None) -> Tensor | float:
-    if not isinstance(term, Interaction):
+    if not isinstance(term, nn.Module):
         return like(term, x)
     field = term(x, law)
     # A scalar kernel gives one number a particle.

@@ -19,8 +19,9 @@ from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import relative, units
 from torchmv._operators.basis import along, series, standard
 from torchmv._operators.build import has_twins
+from torchmv._operators.dispatch import eligible, recorded
 from torchmv._operators.families import CHEBYSHEV
-from torchmv._operators.line import Nodes, line_field
+from torchmv._operators.line import Line
 from torchmv._scope import running
 
 _SIZES = (9, *range(11, 22), 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
@@ -134,10 +135,9 @@ class Interpolation(GridMethod):
 
     def apply(self, query: Query, plan: GridPlan) -> Tensor:
         if _suits_line(query, plan):
-            size, x, kernel = plan["size"], query.x, functools.partial(as_written, query.kernel)
-            tables = tabulated(_roots, size, like=x), tabulated(_lagrange, size, size, like=x)
-            nodes = Nodes(*tables, least_width(x, plan["narrowing"]))
-            if found := line_field(kernel, nodes, x, query.law.weights):
+            x, kernel = query.law.particles, functools.partial(as_written, query.kernel)
+            line = _line(plan["size"], plan["narrowing"], x.shape[:-2], x.dtype)
+            if found := line.field(kernel, x, query.law.weights):
                 field, query.cache["bounds"] = found
                 return field
         return super().apply(query, plan)
@@ -202,18 +202,27 @@ class Interpolation(GridMethod):
 
 
 def _suits_line(query: Query, plan: GridPlan) -> bool:
-    """Whether the field is the plain case that `line_field` covers."""
-    law, shape = query.law, query.x.shape
+    """Whether the field is the plain case that a `Line` covers."""
+    law, x = query.law, query.law.particles
     return (
-        shape[-1] == 1
+        x.shape[-1] == 1
         and query.targets is law
         and query.values is None
         and not (plan["outliers"] or plan.get("far"))
         and shard_of(law).group is None
         and not torch.compiler.is_compiling()
         and not (running.scope is not None and running.scope.replayed)
-        and 0 < math.prod(shape[:-2]) * plan["size"] ** 2 <= SMALL
+        and 0 < x.shape[:-2].numel() * plan["size"] ** 2 <= SMALL
+        and eligible(x, law.weights)
+        and not recorded(x, law.weights)
     )
+
+
+@functools.lru_cache(maxsize=16)
+def _line(size: int, narrowing: int, batch: torch.Size, dtype: torch.dtype) -> Line:
+    like = torch.empty((), dtype=dtype, device="cpu")
+    tables = tabulated(_roots, size, like=like), tabulated(_lagrange, size, size, like=like)
+    return Line(*tables, least_width(like, narrowing), batch)
 
 
 class _Fit(Fit):

@@ -27,7 +27,7 @@ _MANY_PAIRS, _COSTLY = 1 << 26, 1 << 22
 _ROUNDS = 40
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Call:
     """One call of an interaction.
 

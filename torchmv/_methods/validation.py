@@ -10,7 +10,7 @@ from torchmv._methods.method import Plan
 from torchmv._methods.pairs import evaluate, flat
 from torchmv._methods.profile import RadialKernel
 from torchmv._methods.query import Query, worst
-from torchmv._side_effects import without_trace
+from torchmv._side_effects import Snapshot, without_trace
 
 
 def storable(plan: Plan) -> Plan:
@@ -59,12 +59,15 @@ def require_finite(name: str, query: Query, field: Tensor, on_particles: bool) -
 @torch.no_grad()
 def mixed_pairs(name: str, query: Query, modules: Iterable[nn.Module]) -> str | None:
     """A warning if the kernel's value on a pair depends on the other pairs that it is given."""
-    x, y, modules = query.x[..., :4, :], query.y[..., -4:, :], list(modules)
+    x, y = query.x[..., :4, :], query.y[..., -4:, :]
+    model = Snapshot(modules, x.device)
 
     def on(x: Tensor, y: Tensor) -> Tensor:
         # Each evaluation meets the same masks of dropout, and the same running statistics.
-        with without_trace(modules, x.device):
+        try:
             return evaluate(query.kernel, x, y).nan_to_num(0, 0, 0)
+        finally:
+            model.restore()
 
     # The first pair, once among others and once among copies of itself.
     among, alone = on(x, y), on(x[..., :1, :].expand_as(x), y[..., :1, :].expand_as(y))

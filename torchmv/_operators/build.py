@@ -32,6 +32,7 @@ _COMPILERS = ("g++", "clang++", "c++")
 # The ways to ask for this CPU's instructions, in the order in which they are tried.
 _TARGETS: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 _TIMEOUT = 300
+_OK, _OUT_OF_MEMORY = 0, 1
 
 
 class BuildError(Exception):
@@ -52,8 +53,8 @@ class Library:
         count, pool = _torch_threads()
         self._handle.connect_threads(count, None if _process.forked else pool)
 
-    def call(self, name: str, *arguments: Tensor | int | float | None) -> None:
-        """Call a function that returns 0, or 1 if it is out of memory.
+    def call(self, name: str, *arguments: Tensor | int | float | None) -> bool:
+        """Call a function that returns a `Status` of common.h. False if it has declined the work.
 
         A tensor is passed as the address of its data, None as a null pointer, an int as int64_t
         and a float as double. Each argument must be of the same kind in every call.
@@ -67,8 +68,9 @@ class Library:
         for i in pointers:
             if values[i] is not None:
                 values[i] = values[i].data_ptr()
-        if function(*values):
+        if (status := function(*values)) == _OUT_OF_MEMORY:
             raise MemoryError(f"The native operator {name} could not allocate its work space.")
+        return status == _OK
 
 
 class _Process:

@@ -24,7 +24,7 @@
 using real = REAL;
 
 // What an exported function returns.
-enum Status { OK = 0, OUT_OF_MEMORY = 1 };
+enum Status { OK = 0, OUT_OF_MEMORY = 1, DECLINED = 2 };
 
 #if defined(__AVX512F__)
 constexpr int VECTOR_BYTES = 64;

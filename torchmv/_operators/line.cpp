@@ -29,8 +29,8 @@ void multiply(int64_t size, const real *matrix, int64_t row_step, int64_t column
 // From x (systems, count), and its weights or null: the corners (systems, 2) of each box, the
 // masses (systems, size) at its nodes, and both nodes of each pair of them, (systems, size, size).
 // Row a of `lagrange` holds the coefficients of the polynomial of roots[a].
-EXPORT int to_nodes(int64_t size, const real *roots, const real *lagrange, double floor,
-                    const real *x, int64_t systems, int64_t count, const real *weights,
+EXPORT int to_nodes(int64_t size, const real *lagrange, double floor,
+                    const real *x, int64_t systems, int64_t count, const real *roots, const real *weights,
                     real *corners, real *masses, real *targets, real *sources) {
     Buffer<real> frames(2 * systems), moments(systems * size);
     Buffer<double> product(size);
@@ -54,10 +54,13 @@ EXPORT int to_nodes(int64_t size, const real *roots, const real *lagrange, doubl
 }
 
 // The field (systems, count, channels) at x, from what `to_nodes` gave and the kernel's values
-// (systems, size, size, channels) on its pairs.
+// (systems, size, size, channels) on its pairs. It declines values that are NaN.
 EXPORT int from_nodes(int64_t size, const real *lagrange, double floor, const real *x,
                       int64_t systems, int64_t count, const real *corners, const real *masses,
                       const real *kernel, int64_t channels, real *field) {
+    for (int64_t i = 0; i < systems * size * size * channels; i++)
+        if (kernel[i] != kernel[i])
+            return DECLINED;
     Buffer<real> frames(2 * systems), nodal(size), coefficients(systems * size * channels);
     Buffer<double> product(size);
     if (!frames.data || !nodal.data || !coefficients.data || !product.data)

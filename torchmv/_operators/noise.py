@@ -46,11 +46,12 @@ def update(
 ) -> Tensor:
     """start + velocity · h + b ΔW, where ΔW is `increments` in the shape of start (*batch, n, d).
 
-    The velocity and b broadcast to that shape, h is one number, and the keys are (d, 2).
+    The velocity and b broadcast to that shape. h is one number and the keys are (d, 2). Both are
+    the solver's own: they lie on the device of `start`, and nothing differentiates them.
     """
     _require_countable(offset + start.shape[-2])
     spread, factor = (b, 1.0) if isinstance(b, Tensor) else (None, float(b))
-    if not eligible(start, velocity, h, spread, keys) or recorded(h):
+    if not eligible(start, velocity, spread):
         return define_update(start, velocity, h, spread, factor, keys, offset)
     run = _Update.apply if recorded(start, velocity, spread) else _opaque_update
     return run(start, velocity, h, spread, factor, keys, offset)
@@ -182,13 +183,13 @@ def _opaque_update(
     keys: Tensor,
     offset: int,
 ) -> Tensor:
-    *batch, count, dim = shape = start.shape
+    *batch, count, dim = start.shape
     covered = start.numel() and keys.shape == (dim, 2) and keys.dtype == torch.int32
     if not covered or h.dtype != start.dtype or (native := library("noise", h.dtype)) is None:
         return define_update(start, velocity, h, b, factor, keys, offset).contiguous()
     (velocity, full_velocity), (b, full_b) = _operand(velocity, start), _operand(b, start)
     arrays = start.contiguous(), velocity, b, 1 + 2 * full_velocity + 4 * full_b
-    lengths, result = (1, math.prod(batch), offset, count, dim), start.new_empty(shape)
+    lengths, result = (1, math.prod(batch), offset, count, dim), torch.empty_like(arrays[0])
     native.call("update", *arrays, factor, h, keys.contiguous(), *lengths, result)
     return result
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmv._internals import version
+from torchmv._internals import versions
 from torchmv._law import Law, is_padded, moved, unpadded
 from torchmv._sde import SDE
 from torchmv._solver.carry import Carry
@@ -130,13 +130,13 @@ class Observers:
         (sde, _, first, context, _), grid = problem.equation, problem.grid
         with torch.no_grad():
             x = unpadded(first, carry.x).detach()
-            law, before = moved(first, x, is_padded(first)), version(x)
+            law, before = moved(first, x, is_padded(first)), versions([x])
             record = record_of(problem, carry, self._stepper.compiled)
             rest = Resumable(record, carry.integral, context)
             state = State(sde, law, grid.time(step), step, grid.steps, record["error"], rest)
             for hook in hooks:
                 hook(state)
-                if state.x is not x or version(x) != before:
+                if state.x is not x or versions([x]) != before:
                     raise RuntimeError(
                         f"{getattr(hook, '__qualname__', 'A callback')} changed state.x, which "
                         "belongs to the solver. Work on a clone. To move the particles between "

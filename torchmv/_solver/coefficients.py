@@ -10,7 +10,7 @@ from torchmv._arguments import fits, real
 from torchmv._device import full_precision, matmul
 from torchmv._law import Law
 from torchmv._scope import running
-from torchmv._sde import SDE, defines_common_noise
+from torchmv._sde import SDE, has_common_noise
 from torchmv._solver.noise import Increment
 
 # The name of a function, and what it returned.
@@ -70,7 +70,7 @@ class Coefficients:
         return self._checked("diffusion", Diffusion(b, self.sde.noise_dim), x)
 
     def common_diffusion(self, t: Tensor, x: Tensor, law: Law) -> Diffusion:
-        if not defines_common_noise(self.sde):
+        if not has_common_noise(self.sde):
             return Diffusion(0.0, None)
         b = self.evaluate("common_diffusion", self.sde.common_diffusion, t, x, law)
         return self._checked("common_diffusion", Diffusion(b, self.sde.common_noise_dim), x)
@@ -83,7 +83,8 @@ class Coefficients:
             running.scope.places = []
         value = f(t, x, law, *(() if name == "boundary" else self._context))
         if isinstance(value, Tensor):
-            value = real(f"What {name} returns", value).to(x)
+            if value.dtype != x.dtype or value.device != x.device:
+                value = real(f"What {name} returns", value).to(x)
         elif isinstance(value, _NUMBERS):
             value = float(value)
         else:

@@ -34,9 +34,10 @@ class Dynamics:
     ) -> None:
         self.sde, self.end = _coefficients.sde, _end
         self._coefficients, self._start, self._increments = _coefficients, _start, _increments
-        walls = self.sde.boundary
         # Under an absorbing boundary, which particles can still move.
-        self._free = walls.inside(_start.particles) if isinstance(walls, Absorbing) else None
+        self._free: Tensor | None = None
+        if (walls := self.sde.boundary) is not None and isinstance(walls, Absorbing):
+            self._free = walls.inside(_start.particles)
 
     @property
     def dw(self) -> Tensor:

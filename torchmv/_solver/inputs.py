@@ -82,19 +82,19 @@ class Inputs:
             self.problem.noise,
         )
         steps = range(first, min(first + _CHUNK, grid.steps))
-        times = [(grid.time(k), grid.length(k), grid.time(k + 1)) for k in steps]
-        t, self._lengths, end = torch.tensor(times, dtype=like.dtype, device=like.device).unbind(1)
+        ends, lengths = [*map(grid.time, steps), grid.time(steps.stop)], [*map(grid.length, steps)]
+        numbers = torch.tensor(ends + lengths, dtype=like.dtype, device=like.device)
+        t, self._lengths = numbers[: len(ends)].unbind(), numbers[len(ends) :]
         own, common = (wiener.width for wiener in self.wieners)
         counts = {Stream.OWN: own, Stream.COMMON: common, Stream.BATCHES: 1}
         table = keys(noise.root, steps, counts, like.device)
         table = table if noise.salt is None else table ^ noise.salt
         *self._keys, partners = table.split([own, common, 1], 1)
-        columns = (c.unbind() for c in (t, self._lengths, end, partners[:, 0], *self._keys))
-        self._first = first
-        self._rows = [
-            Row(Times(*row[:3]), None if self._frozen else row[3], row[4:])
-            for row in zip(*columns, strict=True)
-        ]
+        # All steps but the last have one length.
+        h = [self._lengths[0]] * (len(steps) - 1) + [self._lengths[-1]]
+        times, pairs = map(Times, t, h, t[1:]), zip(*map(torch.unbind, self._keys), strict=True)
+        drawn = [None] * len(steps) if self._frozen else partners[:, 0].unbind()
+        self._first, self._rows = first, list(map(Row, times, drawn, pairs))
 
     def _draw(self, kind: int, step: int) -> Tensor:
         if (given := self.problem.given[kind]) is not None:

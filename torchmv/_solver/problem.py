@@ -13,7 +13,7 @@ from torchmv._arguments import cloud, finite, flag, function, real, whole
 from torchmv._boundaries import Boundary
 from torchmv._device import peak
 from torchmv._law import Law, filled, shard_of
-from torchmv._sde import SDE, SDE_TYPES, defines_common_noise
+from torchmv._sde import SDE, SDE_TYPES, has_common_noise
 from torchmv._solver.grid import Grid
 from torchmv._solver.noise import Path, Wiener
 from torchmv._solver.schemes import SCHEMES, Scheme
@@ -169,7 +169,7 @@ def _takes(f: object, count: int) -> bool:
 def further_arguments(sde: SDE, context: object, integrand: object) -> tuple[object, ...]:
     """What the coefficients get after the law. Each of them must be able to take it."""
     arguments = () if context is None else (context,)
-    names = ["drift", "diffusion", *["common_diffusion"] * defines_common_noise(sde)]
+    names = ["drift", "diffusion", *["common_diffusion"] * has_common_noise(sde)]
     functions = {name: getattr(sde, name) for name in names}
     if integrand is not None:
         function("integrand", integrand, "lambda t, x, law: x.square().sum(-1)")

@@ -1,7 +1,7 @@
 """One step: from a carry to the next, with that step's time and noise."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -11,10 +11,11 @@ from torchmv._arguments import fits
 from torchmv._boundaries import Absorbing
 from torchmv._device import warm_heap
 from torchmv._interactions.interaction import Interaction
-from torchmv._internals import version
+from torchmv._internals import versions
 from torchmv._law import Law, filled, is_padded, moved
 from torchmv._methods.query import Query
 from torchmv._scope import Scope
+from torchmv._sde import has_common_noise
 from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
 from torchmv._solver.coefficients import Coefficients, Evaluated
@@ -56,7 +57,7 @@ def advance(
     given = {"the state": x, "the time": t}
     if law.weights is not None:
         given["the weights"] = law.weights
-    before = _versions(given)
+    before = _versions(given.values())
     y = scheme.step(f, t, x, law, h)
     if not isinstance(y, Tensor) or (y.shape, y.dtype) != (x.shape, x.dtype):
         got = f"{y.dtype} {tuple(y.shape)}" if isinstance(y, Tensor) else repr(y)
@@ -69,13 +70,13 @@ def advance(
         gain = h * model.evaluate("integrand", integrand, t, x, law)
         if scheme.weak_order >= 2:
             given["the next state"] = y
-            before.update(_versions({"the next state": y}))
+            before += _versions([y])
             last = f.law(y)
             gain = (
                 gain + h * model.evaluate("integrand", integrand, end, last.particles, last)
             ) / 2
-    if (after := _versions(given)) != before:
-        changed = next(name for name in given if after[name] != before[name])
+    if (after := _versions(given.values())) != before:
+        changed = next(name for name, a, b in zip(given, after, before, strict=True) if a != b)
         raise RuntimeError(
             f"The model changed {changed} in place, which belongs to the solver. Write "
             "t = 2 * t in place of t *= 2, turn off inplace=True, or work on a clone."
@@ -96,18 +97,20 @@ def _stage(
 def motion_of(outcome: Outcome, equation: Equation, h: Tensor) -> Motion:
     """A sample of the step, from the first value of each coefficient."""
     x, first = outcome.start, dict(reversed(outcome.evaluated))
+    start = sample(x).clone()
 
     def rows(name: str, columns: int | None = None) -> Tensor:
         value = first.get(name, 0.0)
         if not isinstance(value, Tensor):
-            return torch.ones_like(sample(x)) * value
+            return torch.ones_like(start) * value
         if columns is None:
             return sample(value.expand_as(x))
         return sample(value.detach().expand(*x.shape, columns)[..., 0])
 
-    own = rows("diffusion", equation.sde.noise_dim)
-    common = rows("common_diffusion", equation.sde.common_noise_dim)
-    return Motion(sample(x).clone(), h * rows("drift"), h.sqrt() * (own.abs() + common.abs()))
+    spread = rows("diffusion", equation.sde.noise_dim).abs()
+    if has_common_noise(equation.sde):
+        spread = spread + rows("common_diffusion", equation.sde.common_noise_dim).abs()
+    return Motion(start, h * rows("drift"), h.sqrt() * spread)
 
 
 class Stepper:
@@ -216,7 +219,6 @@ def guarded(x: Tensor) -> Tensor:
         return x.clone()
 
 
-def _versions(tensors: dict[str, Tensor]) -> dict[str, int]:
-    if torch.compiler.is_compiling():  # The eager warm-up step has looked.
-        return {}
-    return {name: version(x) for name, x in tensors.items()}
+def _versions(tensors: Iterable[Tensor]) -> list[int]:
+    # Before a step is compiled, the eager warm-up step has looked.
+    return [] if torch.compiler.is_compiling() else versions(tensors)

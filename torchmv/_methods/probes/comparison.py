@@ -135,7 +135,7 @@ def _sums(
         if values is not None:
             masses = own * values[..., columns, :]
             sizes = own * (values[..., columns, :] / unit).square().mean(-1, True).sqrt()
-        sums = [norms @ sizes, squares @ own]
+        sums = [contract(norms, sizes, ())[..., None], contract(squares, own, ())[..., None]]
         if not wide:
             sums.append(flat(contract(k, masses, query.value_shape), axes))
         return torch.cat(sums, -1)

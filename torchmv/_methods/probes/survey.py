@@ -7,7 +7,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchmv._law import masses_of, shard_of
-from torchmv._methods.budget import Budget
+from torchmv._methods.budget import Budget, price_of
 from torchmv._methods.pairs import flat
 from torchmv._methods.probes import placement
 from torchmv._methods.probes.comparison import Comparison, Finding
@@ -66,9 +66,8 @@ class Survey:
         most = max(shard_of(query.law).counts)
         if query.measure == "ratio" or most <= 4 * SAMPLE:
             return None
-        for size in (self._size, 16 * self._size):
-            if 4 * size > most:
-                break
+        size = self._size
+        while size <= 16 * self._size and 4 * size <= most:
             sample = self._sample(size)[1]
             if (work := cost(sample)) > 2 * self._count * (most - size):
                 break
@@ -77,6 +76,8 @@ class Survey:
             finding = self._compare(size, self._count, apply(sample))
             if finding.doubt <= 1:
                 return finding
+            # What a sample adds to the error falls as the root of its size.
+            size *= 4 if finding.doubt < 1.5 or size > self._size else 16
         return None
 
     @cached_property
@@ -85,7 +86,7 @@ class Survey:
         query = self._query
         if math.isinf(query.tol) or query.x.shape[-1] > LOW_DIMENSION:
             return 0.0
-        found = roughness(query, 32 if query.x.shape[:-2].numel() <= 4 else 8)
+        found = roughness(query, 32 if query.x.shape[:-2].numel() <= 4 and not self._costly else 8)
         # In the other measures, a point's error is at most about 1.
         return (found if query.measure == "rms" else min(found, 1.0)) / query.tol
 
@@ -110,7 +111,13 @@ class Survey:
         """The probes through the cloud on each rank. As many again may go to clumps."""
         query = self._query
         systems, ranks = query.x.shape[:-2].numel(), len(shard_of(query.law).counts)
-        return max(16 if self._rough else 4, min(32, 64 // systems) // ranks)
+        most = 16 if self._costly and not self._rough else 32
+        return max(16 if self._rough else 4, min(most, 64 // systems) // ranks)
+
+    @cached_property
+    def _costly(self) -> bool:
+        """Whether the kernel's values, not the many small operations, take most of a check."""
+        return price_of(self._query.kernel) > 4
 
     def _pays_for(self, size: int | None, count: int) -> bool:
         """Pay for a comparison on the sample of `size` particles, or on all, unless it is known."""
