@@ -9,7 +9,7 @@ import torchmv as mv
 from torchmv._app.check import fields, solves
 from torchmv._app.cli import main
 from torchmv._interactions.interaction import Interaction
-from torchmv._operators import basis, noise
+from torchmv._operators import line, noise
 
 
 def check(capsys, *arguments):
@@ -51,7 +51,7 @@ def test_wrong_noise_and_an_exception_fail_and_the_rest_still_runs(capsys, monke
         raise OSError("the device is lost")
 
     monkeypatch.setattr(solves, "increments", lambda *given: 1.001 * noise.increments(*given))
-    monkeypatch.setattr(basis, "_opaque_series", broken)
+    monkeypatch.setattr(line.Line, "summary", broken)
     status, text = check(capsys, "native", "schemes")
     assert status == 1
     assert re.search(r"FAILED +Noise", text)

@@ -1,6 +1,7 @@
-"""The two native calls of a field on a line, against the fit that defines them."""
+"""A field on a line, its gradient and its estimate in C++, against the fit that defines them."""
 
 import math
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -52,6 +53,73 @@ def test_the_twin_equals_the_fit(dtype, batch, count, size, kernel, flags):
     close_to(found, expected, 4 * size)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@given(
+    batch=st.sampled_from([(), (3,), (2, 1)]),
+    count=st.sampled_from([2, 15, 65, 700]),
+    size=st.sampled_from([9, 12, 19, 57]),
+    kernel=st.sampled_from(KERNELS),
+    flags=st.tuples(st.booleans(), st.booleans()),
+)
+def test_the_twins_gradients_equal_the_fits(dtype, batch, count, size, kernel, flags):
+    x = (0.5 + cloud(*batch, count, 1, dtype=dtype)).requires_grad_(flags[0])
+    scale = torch.tensor(0.8, dtype=dtype, requires_grad=True)
+    fields = twin_and_definition(
+        lambda x, y: kernel(scale * x, y), strided(x) if flags[1] else x, size=size
+    )
+    seed = strided(cloud(*fields[0].shape, seed=2, dtype=dtype).exp())
+    inputs = [scale, x] if flags[0] else [scale]
+    found, expected = (torch.autograd.grad(f, inputs, seed, retain_graph=True) for f in fields)
+    for a, b in zip(found, expected, strict=True):
+        # A derivative multiplies the rounding of a series by its degree squared.
+        close_to(a / seed.sum(), b / seed.sum(), 4 * size**2)
+        assert (a - b).norm() < 1e-2 * b.norm()
+
+
+def test_higher_derivatives_equal_the_fits_also_if_the_kernel_reads_the_cloud():
+    x = cloud(2, 40, 1).requires_grad_()
+
+    def derivatives(field):
+        (first,) = torch.autograd.grad(field.sin().sum(), x, create_graph=True)
+        return first, *torch.autograd.grad(first.square().sum(), x)
+
+    fields = twin_and_definition(lambda a, b: attraction(a, b * x.std()), x)
+    torch.testing.assert_close(*map(derivatives, fields))
+
+
+def test_a_batch_of_gradients_equals_the_fits():
+    x, seeds = cloud(40, 1).requires_grad_(), cloud(3, 40, 1, seed=1)
+    fields = twin_and_definition(attraction, x)
+    found, expected = (torch.vmap(partial(torch.autograd.grad, f, x))(seeds) for f in fields)
+    torch.testing.assert_close(found, expected)
+
+
+@given(
+    batch=st.sampled_from([(), (3,), (2, 1)]),
+    count=st.sampled_from([2, 65, 700]),
+    size=st.sampled_from([9, 12, 19, 57]),
+    kernel=st.sampled_from([*KERNELS, lambda x, y: (x - y).abs()]),
+    unit=st.sampled_from([1e-200, 1.0, 1e200]),
+    weighted=st.booleans(),
+)
+def test_the_twins_estimate_equals_the_fits(batch, count, size, kernel, unit, weighted):
+    x, plan, method = 2 * cloud(*batch, count, 1), PLAN | {"size": size}, Interpolation()
+    weights = cloud(*batch, count, seed=1).exp() if weighted else None
+    query = query_of(lambda x, y: unit * kernel(x, y), x, weights)
+    found = method.estimate(query, plan)
+    assert "fit" not in query.cache
+    query = query_of(kernel, x, weights)
+    assert found == pytest.approx(method.fit(query, plan).estimate(query), rel=1e-6, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("value", "error"), [(0.0, 0.0), (math.nan, math.inf), (math.inf, math.inf)]
+)
+def test_the_estimate_for_a_kernel_that_is_zero_or_not_finite(value, error):
+    query = query_of(lambda x, y: torch.full_like(x, value), cloud(2, 50, 1).float())
+    assert Interpolation().estimate(query, PLAN) == error
+
+
 @pytest.mark.parametrize("junk", [math.nan, math.inf, -math.inf])
 def test_a_particle_that_is_not_finite_spoils_its_own_system_alone(junk):
     x = cloud(2, 100, 1).float()
@@ -78,13 +146,16 @@ def test_a_recomputed_solve_rounds_as_the_one_that_stores_its_graph():
 
 
 def test_the_bits_are_the_same_on_any_number_of_threads():
-    x = cloud(100_001, 1).float()
-    one, three = (on_threads(n, twin_and_definition, attraction, x)[0] for n in (1, 3))
-    assert torch.equal(one, three)
+    x = cloud(100_001, 1).float().requires_grad_()
+
+    def both():
+        field = twin_and_definition(attraction, x)[0]
+        return torch.cat([field, *torch.autograd.grad(field, x, x)])
+
+    assert torch.equal(on_threads(1, both), on_threads(3, both))
 
 
 def test_a_kernel_whose_parameter_enters_late_gets_its_gradient():
-    """Until then the state needs none, so the steps have gone through the twin."""
     strength, x0 = torch.tensor(1.0, dtype=torch.float64, requires_grad=True), cloud(500, 1)
 
     def gradient(method):

@@ -198,10 +198,14 @@ class GridMethod(Method[GridPlan]):
     def estimate(self, query: Query, plan: GridPlan) -> float:
         known, name = query.cache.setdefault("estimates", {}), tuple(plan.values())
         if name not in known:
-            fit = self._fitted(query, plan)
-            with torch.no_grad():
-                known[name] = fit.estimate(query)
+            known[name] = self.fresh_estimate(query, plan)
         return known[name]
+
+    def fresh_estimate(self, query: Query, plan: GridPlan) -> float:
+        """The estimate of a plan that has none yet for this query."""
+        fit = self._fitted(query, plan)
+        with torch.no_grad():
+            return fit.estimate(query)
 
     def cost(self, query: Query, plan: GridPlan) -> float:
         return 2 * self.node_cost(query, plan["size"]) + 16 * sum(counts(query))

@@ -1,28 +1,27 @@
 """Chebyshev interpolation of a kernel in both its arguments, on boxes that follow the cloud."""
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchmv._bases import splines
-from torchmv._bases.products import moments
-from torchmv._device import constant, quantile_rows, tabulated
+from torchmv._device import quantile_rows, tabulated
 from torchmv._law import Law, shard_of
-from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width, product
+from torchmv._methods import on_line
+from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan
 from torchmv._methods.budget import STEP, price_of
-from torchmv._methods.pairs import SMALL, as_written, contract, evaluate, flat, mean_square
+from torchmv._methods.frame import Frame
+from torchmv._methods.pairs import (
+    contract,
+    evaluate,
+    flat,
+    mean_square,
+)
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import relative, units
-from torchmv._operators.basis import along, series, standard
 from torchmv._operators.build import has_twins
-from torchmv._operators.dispatch import eligible, recorded
-from torchmv._operators.families import CHEBYSHEV
-from torchmv._operators.line import Line
-from torchmv._scope import running
 
 _SIZES = (9, *range(11, 22), 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
 _LARGEST = {1: 257, 2: 69, 3: 25}
@@ -34,19 +33,8 @@ _PRODUCTS_A_VALUE = 128
 _SPLINE, _GRID_NODE = {1: 200, 2: 280, 3: 750}, 400
 
 
-def _roots(size: int) -> Tensor:
-    """The nodes (size, 1) on the standard line."""
-    return CHEBYSHEV.gauss(size)[0][:, None]
-
-
 def _levels(count: int) -> Tensor:
     return (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
-
-
-def _lagrange(size: int, columns: int) -> Tensor:
-    """Row a holds the coefficients of node a's Lagrange polynomial, by discrete orthogonality."""
-    nodes, weights = CHEBYSHEV.gauss(size)
-    return torch.nn.functional.pad((CHEBYSHEV.matrix(nodes, size) * weights).T, (0, columns - size))
 
 
 def _pass_work(size: int, count: int, dim: int, tol: float) -> tuple[float, int]:
@@ -56,71 +44,6 @@ def _pass_work(size: int, count: int, dim: int, tol: float) -> tuple[float, int]
     # The grid's many small operations count as several thousand more nodes.
     gridded = count * _SPLINE[dim] + (cells**dim + 8192) * _GRID_NODE
     return (gridded, cells) if gridded < direct and tol >= 1e-6 else (direct, 0)
-
-
-class _Frame:
-    """The map from a box to the standard cube, the nodes in it, and the passes over one cloud."""
-
-    def __init__(self, box: Box, plan: GridPlan, law: Law, tol: float) -> None:
-        (low, high), size, self._far = box, plan["size"], plan.get("far", False)
-        # The centre, above half the width.
-        frame = torch.add(low * constant(((0.5,), (-0.5,)), low), high, alpha=0.5)
-        floor = least_width(low, plan["narrowing"]) / 2
-        self._frame = frame.maximum(constant(((-math.inf,), (floor,)), low))
-        self._centre, self._half = self._frame.chunk(2, -2)
-        if self._far:  # The outer nodes must still round to different numbers.
-            grain = self._centre.abs() * (torch.finfo(low.dtype).eps * (size + 1) ** 2 / 4)
-            self._half = self._half.maximum(grain)
-            self._frame = torch.cat([self._centre, self._half], -2)
-        # An even grid's corner would be rounded as well. A GPU would add to its nodes in no fixed
-        # order, and so lose equal bits from run to run.
-        cells = _pass_work(size, shard_of(law).total, low.shape[-1], tol)[1]
-        self._cells = cells if cells and not self._far and has_twins(low.device.type) else 0
-        self._nodes: dict[int, Tensor] = {}
-        self._inverses: dict[int, Tensor] = {}
-
-    def nodes(self, size: int) -> Tensor:
-        """(*batch, size**d, d)"""
-        if size not in self._nodes:
-            self._nodes[size] = product(self._lines(size))
-        return self._nodes[size]
-
-    def moments(self, law: Law, values: Tensor | None, size: int) -> Tensor:
-        if self._cells:
-            return splines.moments(size, self._cells, law, self._frame, values)
-        return moments(CHEBYSHEV, size, law, self._frame, values)
-
-    def series(self, x: Tensor, c: Tensor, size: int) -> Tensor:
-        if self._cells:
-            return splines.series(size, self._cells, x, self._frame, c)
-        return series(CHEBYSHEV, size, x, self._frame, c)
-
-    def masses(self, gamma: Tensor, size: int, known: int) -> Tensor:
-        """Masses at the nodes that have the first `size` of the `known` moments an axis in γ."""
-        for axis, lagrange in enumerate(self._lagrange(size, known)):
-            gamma = along(axis, lagrange, gamma)
-        return gamma
-
-    def coefficients(self, nodal: Tensor, size: int) -> Tensor:
-        """The series that takes these values at the nodes."""
-        for axis, lagrange in enumerate(self._lagrange(size, size)):
-            nodal = along(axis, lagrange.mT, nodal)
-        return nodal
-
-    def offset(self) -> Tensor:
-        return self._centre.abs() / self._half
-
-    def _lines(self, size: int) -> Tensor:
-        return torch.addcmul(self._centre, self._half, tabulated(_roots, size, like=self._half))
-
-    def _lagrange(self, size: int, columns: int) -> Sequence[Tensor]:
-        """For each axis, the coefficients of its Lagrange polynomials."""
-        if not self._far:
-            return [tabulated(_lagrange, size, columns, like=self._half)] * self._half.shape[-1]
-        if size not in self._inverses:  # The polynomials of the nodes as they were rounded.
-            values = CHEBYSHEV.matrix(standard(self._lines(size), self._frame), size)
-            self._inverses[size] = torch.linalg.inv_ex(values).inverse
-        return torch.nn.functional.pad(self._inverses[size], (0, columns - size)).unbind(-3)
 
 
 class Interpolation(GridMethod):
@@ -134,13 +57,12 @@ class Interpolation(GridMethod):
         return _Fit(query, plan)
 
     def apply(self, query: Query, plan: GridPlan) -> Tensor:
-        if _suits_line(query, plan):
-            x, kernel = query.law.particles, functools.partial(as_written, query.kernel)
-            line = _line(plan["size"], plan["narrowing"], x.shape[:-2], x.dtype)
-            if found := line.field(kernel, x, query.law.weights):
-                field, query.cache["bounds"] = found
-                return field
-        return super().apply(query, plan)
+        field = on_line.field(query, plan)
+        return super().apply(query, plan) if field is None else field
+
+    def fresh_estimate(self, query: Query, plan: GridPlan) -> float:
+        error = on_line.estimate(query, plan) if plan["size"] < _POINTS else None
+        return super().fresh_estimate(query, plan) if error is None else error
 
     def sizes(self, query: Query) -> list[int]:
         return [size for size in _SIZES if size <= _LARGEST[query.x.shape[-1]]]
@@ -201,30 +123,6 @@ class Interpolation(GridMethod):
         return fit.offset(query) * torch.finfo(query.x.dtype).eps > min(query.tol, 1e-4) / 8
 
 
-def _suits_line(query: Query, plan: GridPlan) -> bool:
-    """Whether the field is the plain case that a `Line` covers."""
-    law, x = query.law, query.law.particles
-    return (
-        x.shape[-1] == 1
-        and query.targets is law
-        and query.values is None
-        and not (plan["outliers"] or plan.get("far"))
-        and shard_of(law).group is None
-        and not torch.compiler.is_compiling()
-        and not (running.scope is not None and running.scope.replayed)
-        and 0 < x.shape[:-2].numel() * plan["size"] ** 2 <= SMALL
-        and eligible(x, law.weights)
-        and not recorded(x, law.weights)
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _line(size: int, narrowing: int, batch: torch.Size, dtype: torch.dtype) -> Line:
-    like = torch.empty((), dtype=dtype, device="cpu")
-    tables = tabulated(_roots, size, like=like), tabulated(_lagrange, size, size, like=like)
-    return Line(*tables, least_width(like, narrowing), batch)
-
-
 class _Fit(Fit):
     """k(x, y) ≈ Σ L_a(x) k(ξ_a, η_b) L_b(y), for the Lagrange polynomials L of the nodes."""
 
@@ -267,9 +165,18 @@ class _Fit(Fit):
         return max(worst(query, frame.offset()) for frame in (self._source, self._target))
 
     def _place(self, query: Query, target: Box, source: Box) -> None:
-        self._source = self._target = _Frame(source, self.plan, query.law, query.tol)
+        self._source = self._target = self._frame(source, query.law, query.tol)
         if target is not source:
-            self._target = _Frame(target, self.plan, query.targets, query.tol)
+            self._target = self._frame(target, query.targets, query.tol)
+
+    def _frame(self, box: Box, law: Law, tol: float) -> Frame:
+        # Far from the origin, an even grid's corner would be rounded as well. A GPU would add to
+        # the grid's nodes in no fixed order, and so lose equal bits from run to run.
+        x = law.particles
+        if self.plan.get("far") or not has_twins(x.device.type):
+            return Frame(box, self.plan)
+        cells = _pass_work(self.plan["size"], shard_of(law).total, x.shape[-1], tol)[1]
+        return Frame(box, self.plan, cells)
 
     def _nodes(self, target: bool) -> Tensor:
         return (self._target if target else self._source).nodes(self.plan["size"])

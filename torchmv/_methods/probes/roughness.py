@@ -7,7 +7,7 @@ from torchmv._device import matmul, tabulated
 from torchmv._methods.pairs import evaluate, flat, on_views
 from torchmv._methods.probes.sampling import draw, take
 from torchmv._methods.query import Query, worst
-from torchmv._operators.families import CHEBYSHEV
+from torchmv._operators.nodes import lagrange_at, roots
 
 _NODES = 16
 
@@ -32,12 +32,11 @@ def roughness(query: Query, count: int) -> float:
 
 def _places(depth: int) -> Tensor:
     """The nodes of interpolation on [−1, 1], then 0 and places ever closer to it."""
-    nodes = CHEBYSHEV.gauss(_NODES)[0]
+    nodes = roots(_NODES)[:, 0]
     return torch.cat([nodes, nodes.new_tensor([0, *((-3.0) ** -k for k in range(1, depth))])])
 
 
 def _misses(depth: int) -> Tensor:
     """The map from a function's values at `_places` to the interpolant's errors after the nodes."""
-    (nodes, weights), tests = CHEBYSHEV.gauss(_NODES), _places(depth)[_NODES:]
-    lagrange = CHEBYSHEV.matrix(tests, _NODES).T @ (CHEBYSHEV.matrix(nodes, _NODES) * weights)
-    return torch.cat([-lagrange, torch.diag(torch.ones_like(tests))], 1)
+    tests = _places(depth)[_NODES:]
+    return torch.cat([-lagrange_at(_NODES, tests), torch.diag(torch.ones_like(tests))], 1)

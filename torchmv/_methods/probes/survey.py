@@ -15,6 +15,9 @@ from torchmv._methods.probes.roughness import roughness
 from torchmv._methods.probes.sampling import SAMPLE, strengths, thinned
 from torchmv._methods.query import LOW_DIMENSION, Query, counts
 
+# From this price on, the kernel's values take most of a check's time, and not its small operations.
+_COSTLY = 4
+
 
 class Survey:
     """The checks of one query's field, under any number of plans. It waits for the device.
@@ -66,7 +69,8 @@ class Survey:
         most = max(shard_of(query.law).counts)
         if query.measure == "ratio" or most <= 4 * SAMPLE:
             return None
-        size = self._size
+        # A costly kernel that is smooth starts on fewer sources, and keeps all its probes.
+        size = self._size // (4 if price_of(query.kernel) > _COSTLY and not self._rough else 1)
         while size <= 16 * self._size and 4 * size <= most:
             sample = self._sample(size)[1]
             if (work := cost(sample)) > 2 * self._count * (most - size):
@@ -77,7 +81,7 @@ class Survey:
             if finding.doubt <= 1:
                 return finding
             # What a sample adds to the error falls as the root of its size.
-            size *= 4 if finding.doubt < 1.5 or size > self._size else 16
+            size *= 16 if finding.doubt > 1.5 and size == self._size else 4
         return None
 
     @cached_property
@@ -86,7 +90,7 @@ class Survey:
         query = self._query
         if math.isinf(query.tol) or query.x.shape[-1] > LOW_DIMENSION:
             return 0.0
-        found = roughness(query, 32 if query.x.shape[:-2].numel() <= 4 and not self._costly else 8)
+        found = roughness(query, 32 if query.x.shape[:-2].numel() <= 4 else 8)
         # In the other measures, a point's error is at most about 1.
         return (found if query.measure == "rms" else min(found, 1.0)) / query.tol
 
@@ -111,13 +115,7 @@ class Survey:
         """The probes through the cloud on each rank. As many again may go to clumps."""
         query = self._query
         systems, ranks = query.x.shape[:-2].numel(), len(shard_of(query.law).counts)
-        most = 16 if self._costly and not self._rough else 32
-        return max(16 if self._rough else 4, min(most, 64 // systems) // ranks)
-
-    @cached_property
-    def _costly(self) -> bool:
-        """Whether the kernel's values, not the many small operations, take most of a check."""
-        return price_of(self._query.kernel) > 4
+        return max(16 if self._rough else 4, min(32, 64 // systems) // ranks)
 
     def _pays_for(self, size: int | None, count: int) -> bool:
         """Pay for a comparison on the sample of `size` particles, or on all, unless it is known."""
