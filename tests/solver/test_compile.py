@@ -255,6 +255,11 @@ def test_on_a_cpu_auto_compiles_only_long_runs_of_much_arithmetic(sde, steps, co
     assert auto.repays(problem_of(sde, x0, steps)) == compiles
 
 
+def test_auto_does_not_try_a_compiler_that_the_twins_have_found_missing(monkeypatch):
+    monkeypatch.setattr("torchmv._operators.noise.library", lambda *arguments: None)
+    assert not auto.repays(problem_of(Equation(wiggly, 0.5), cloud(100_000, 1).float(), 10**6))
+
+
 def problem_of(sde, x0, steps):
     equation = problem.Equation(sde, SCHEMES["euler"], mv.Law(x0), (), None)
     noise = Seeding.of(0, 0.0, equation.law)

@@ -17,6 +17,7 @@ from torchmv._internals import traced_by_mode, transformed
 from torchmv._law import filled, shard_of
 from torchmv._methods.query import Query
 from torchmv._operators.build import has_twins
+from torchmv._operators.noise import has_twin
 from torchmv._scope import Scope
 from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
@@ -62,7 +63,9 @@ def repays(problem: Problem) -> bool:
     needed = (_PASS.cost + saved(_OVERHEAD)) / max(saved(_PASS), 1e-300)
     if needed > _MOST_PASSES or transformed() or traced_by_mode() or exporting():
         return False
-    return bool(shard.max(x.new_full((), _passes(problem))) > needed)
+    # If the twins did not build, there is no compiler for a graph either, and a notice has said so.
+    passes = _passes(problem) if has_twin(x) else 0.0
+    return bool(shard.max(x.new_full((), passes)) > needed)
 
 
 @torch.no_grad()
