@@ -9,7 +9,8 @@ import torchmv as mv
 from torchmv._app.check import fields, solves
 from torchmv._app.cli import main
 from torchmv._interactions.interaction import Interaction
-from torchmv._operators import line, noise
+from torchmv._methods import on_line
+from torchmv._operators import noise
 
 
 def check(capsys, *arguments):
@@ -51,7 +52,7 @@ def test_wrong_noise_and_an_exception_fail_and_the_rest_still_runs(capsys, monke
         raise OSError("the device is lost")
 
     monkeypatch.setattr(solves, "increments", lambda *given: 1.001 * noise.increments(*given))
-    monkeypatch.setattr(line.Line, "summary", broken)
+    monkeypatch.setattr(on_line, "field", broken)
     status, text = check(capsys, "native", "schemes")
     assert status == 1
     assert re.search(r"FAILED +Noise", text)
