@@ -220,11 +220,11 @@ class GridMethod(Method[GridPlan]):
         if math.isinf(error):
             return None
         larger = [size for size in self.sizes(query) if size > plan["size"]]
-        # The ends of a normal cloud can double its box by chance. Outliers would cost more than
-        # they save there, as long as the nodes are cheap.
+        # The ends of a normal cloud can double its box by chance, and outliers would then save
+        # less than they cost. While the nodes are cheap, they must save more still.
         nodes = self.node_cost(query, plan["size"]) * price_of(query.kernel)
         cheap = larger and not plan["outliers"] and nodes * query.x.shape[:-2].numel() < _OUTLYING
-        if (outliers := _outliers_needed(query, 4 if cheap else 2)) > plan["outliers"]:
+        if (outliers := _outliers_needed(query, 4 if cheap else 2.5)) > plan["outliers"]:
             return plan | {"outliers": outliers}
         if not larger:
             return None
