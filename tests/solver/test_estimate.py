@@ -4,9 +4,10 @@ import math
 
 import pytest
 import torch
+from support import attraction, cloud
 
 import torchmv as mv
-from torchmv._estimate.paths import OWN, as_drawn, doubled, halved
+from torchmv._estimate.paths import OWN, as_drawn, dealt, doubled, halved
 from torchmv._solver.grid import Grid
 from torchmv._solver.inputs import Inputs
 from torchmv._solver.problem import Equation, Problem
@@ -117,6 +118,43 @@ def test_the_error_of_a_loose_tol_is_measured():
     assert field.tol == 0.2
 
 
+class Shifted(mv.Method):
+    """The field 0 with an error of `share` times tol. It notes the tol of each batch of systems."""
+
+    def __init__(self, share):
+        self.share, self.seen = share, []
+
+    def plan(self, query):
+        self.seen += [query.tol] * (query.x.ndim == 3)
+        return query.tol * self.share
+
+    def apply(self, query, plan):
+        return torch.full_like(query.x, 1 + plan)
+
+
+@pytest.mark.parametrize(
+    ("share", "sigma", "tols"),
+    [(1e-3, 1.0, [0.01]), (0.5, 1e-3, [0.01, 1e-6])],
+    ids=["harmless", "it shows"],
+)
+def test_small_systems_take_a_looser_tol_only_where_it_does_not_show(share, sigma, tols):
+    field = mv.Approximation(lambda x, y: torch.ones_like(x), Shifted(share), tol=1e-6)
+    result = estimate(mv.McKeanVlasov(field, sigma), points(1400).repeat(1, 2))
+    assert field.method.seen == tols
+    assert field.tol == 1e-6
+    ratios = result.sampling_error / (sigma / math.sqrt(1400))
+    assert ((ratios > 0.4) & (ratios < 2.5)).all()
+
+
+def test_a_looser_tol_leaves_the_sampling_error_of_a_real_kernel_as_it_is(monkeypatch):
+    sde, x0 = mv.McKeanVlasov(mv.Projected(attraction), 0.5), cloud(5000, 2)
+    loose = estimate(sde, x0, mv.Law.covariance, dt=0.1).sampling_error
+    monkeypatch.setattr("torchmv._estimate.errors._LOOSEST", 0.0)
+    tight = estimate(sde, x0, mv.Law.covariance, dt=0.1).sampling_error
+    assert not torch.equal(loose, tight)
+    torch.testing.assert_close(loose, tight, rtol=0.02, atol=0)
+
+
 def test_a_broken_symmetry_is_reported_and_whole_systems_measure_it():
     model, x0 = mv.models.DesaiZwanzig(sigma=0.5), points(800)
     with pytest.warns(mv.AccuracyWarning, match="split=False"):
@@ -124,11 +162,19 @@ def test_a_broken_symmetry_is_reported_and_whole_systems_measure_it():
     assert 0.7 < estimate(model, x0, t1=12.0, split=False).sampling_error < 1.2
 
 
+def problem_of(x0, grid):
+    equation = Equation(Linear(), SCHEMES["euler"], mv.Law(x0), (), None)
+    return Problem(equation, grid, Seeding(3, 0.0), 0.0, True)
+
+
+@pytest.mark.parametrize("given", [False, True])
 @pytest.mark.parametrize("t1", [1.0, 0.93, 0.97, 0.95, 0.04])
-def test_all_steps_see_one_brownian_path(t1):
-    law, grid, fine = mv.Law(points(20_000)), Grid.of(0, t1, 0.1), Grid.of(0, t1, 0.05)
-    equation = Equation(Linear(), SCHEMES["euler"], law, (), None)
-    inputs = Inputs(Problem(equation, grid, Seeding(3, 0.0), 0.0, True))
+def test_all_steps_see_one_brownian_path(t1, given):
+    grid, fine = Grid.of(0, t1, 0.1), Grid.of(0, t1, 0.05)
+    inputs = Inputs(problem := problem_of(points(20_000), grid))
+    if given:
+        lengths = torch.tensor([grid.length(k) for k in range(grid.steps)])[:, None, None]
+        inputs = Inputs(problem.driven_by(cloud(grid.steps, 20_000, 1) * lengths.sqrt(), None))
     paths = as_drawn(inputs, OWN), halved(inputs, OWN, fine), doubled(inputs, OWN)
     grids = grid, fine, Grid.of(0, t1, 0.2)
     drawn = [
@@ -139,6 +185,30 @@ def test_all_steps_see_one_brownian_path(t1):
     lengths = torch.tensor([fine.length(k) for k in range(fine.steps)], dtype=torch.float64)
     covariance = (drawn[1] / lengths.sqrt()).T.cov().reshape(fine.steps, -1)
     assert (covariance - torch.eye(fine.steps)).abs().max() < 0.04
+
+
+@pytest.mark.parametrize("scheme", ["euler", "heun"])
+@pytest.mark.parametrize("sigma", [0.7, torch.tensor([0.5, 2.0], dtype=torch.float64)])
+@pytest.mark.parametrize("dt", [0.005, 0.02])
+def test_a_path_that_is_never_stored_drives_a_solve_as_its_increments_do(dt, sigma, scheme):
+    x0, grid = cloud(2, 70, 2), Grid.of(0, 2.137, dt)
+    inputs = Inputs(problem_of(x0, Grid.of(0, grid.t1, 0.01)))
+    path = halved(inputs, OWN, grid) if dt < 0.01 else doubled(inputs, OWN)
+    stored = torch.stack([path[k] for k in range(grid.steps)])
+    ends = [
+        mv.solve(Linear(sigma=sigma), x0, t1=grid.t1, dt=dt, scheme=scheme, increments=given).x
+        for given in (path, stored)
+    ]
+    torch.testing.assert_close(*ends)
+
+
+@pytest.mark.parametrize(("total", "systems"), [(168, 7), (174, 7), (1000, 13), (774, 31)])
+def test_dealing_uses_each_row_once_and_keeps_both_tails(total, systems):
+    hands = dealt(torch.arange(total)[:, None], systems)[..., 0]
+    assert hands.shape == (systems, total // systems)
+    assert (hands.T.flatten().diff() > 0).all()
+    assert (hands.min(), hands.max()) == (0, total - 1)
+    assert float(hands.double().mean()) == pytest.approx((total - 1) / 2, abs=0.1)
 
 
 @pytest.mark.parametrize(

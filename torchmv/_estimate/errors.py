@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmv._errors import AccuracyWarning, BlowUpError, warn
-from torchmv._estimate.experiment import Experiment
+from torchmv._estimate.experiment import Experiment, tolerances
 from torchmv._interactions.approximation import Measured
 from torchmv._law import masses_of, shard_of
 
@@ -18,6 +18,8 @@ _SYSTEMS = (31, 13, 7)
 _SMALLEST = 24
 # The number of whole systems, for a cloud that is not split.
 _WHOLE = 16
+# The `tol` of the small systems: as a share of the sampling noise of their fields, and at most.
+_SHARE_OF_NOISE, _LOOSEST = 0.25, 1e-2
 # Extrapolation gives the leading term of the step's error. This factor covers the others.
 _SAFETY = 1.25
 
@@ -41,21 +43,40 @@ def sampling(experiment: Experiment, value: Tensor, split: bool, common: bool) -
     """The spread over R systems of N / R particles, whose variance is R times the whole cloud's."""
     law = experiment.problem.equation.law
     fewest = -int(shard_of(law).max(-(masses_of(law) > 0).sum(-1).min()))
-    # Each system has its own nodes or tree, whose cost does not fall with its particles.
-    options = _SYSTEMS[1:] if measured(experiment) else _SYSTEMS
+    # Each system has its own nodes, whose cost does not fall with its particles. On a line that
+    # cost is small.
+    on_line = law.particles.shape[-1] == 1
+    options = _SYSTEMS[1 if on_line else 2 :] if measured(experiment) else _SYSTEMS
     sizes = [r for r in options if split and fewest >= r * _SMALLEST]
-    systems = sizes[0] if sizes else _WHOLE
-    values = experiment.in_systems(systems, split=bool(sizes), common=True)
+    if not sizes:
+        return _spread(experiment, value, _WHOLE, False, common)[0]
+    # The field of n particles has a sampling noise of 1 / √n. A far smaller `tol` buys nothing.
+    loose = min(_LOOSEST, _SHARE_OF_NOISE / math.sqrt(fewest / sizes[0]))
+    tight = [each for each in measured(experiment) if each.tol < loose]
+    if tight and not on_line:
+        with tolerances(tight, lambda _: loose):
+            found, field_error = _spread(experiment, value, sizes[0], True, common)
+        # The error of the fields must show neither as a bias nor in the spread.
+        spread = found.own * math.sqrt(sizes[0])
+        if not (found.gap.any() or ((field_error or loose) * value.abs() > spread).any()):
+            return found
+    return _spread(experiment, value, sizes[0], True, common)[0]
+
+
+def _spread(
+    experiment: Experiment, value: Tensor, systems: int, split: bool, common: bool
+) -> tuple[Sampling, float | None]:
+    """What so many systems show, and the measured error of their fields."""
+    values, field_error = experiment.in_systems(systems, split, common=True)
     own = _deviation(values)
-    gap = zero = torch.zeros_like(own)
-    if sizes:
+    shared = gap = torch.zeros_like(own)
+    if split:
         own, gap = own / math.sqrt(systems), (values.mean(0) - value).abs()
         # The bias of a finite N. If it falls no faster than the deviation, it is this large.
         own, gap = torch.hypot(own, gap / (math.sqrt(systems) - 1)), gap * (gap > 3 * own)
-    if not common:
-        return Sampling(own, zero, gap)
-    others = experiment.in_systems(systems, split=bool(sizes), common=False)
-    return Sampling(own, _deviation(others - values), gap)
+    if common:
+        shared = _deviation(experiment.in_systems(systems, split, common=False)[0] - values)
+    return Sampling(own, shared, gap), field_error
 
 
 def step_error(experiment: Experiment, value: Tensor, noise: Tensor) -> Tensor:

@@ -58,13 +58,11 @@ class Experiment:
     def with_tighter_fields(self, interactions: list[Measured]) -> Tensor:
         """The observable with a tenth of these interactions' `tol`, as far as rounding allows."""
         reach = 16 * torch.finfo(self.problem.equation.law.particles.dtype).eps
-        with without_trace(interactions, torch.device("cpu")), _quiet():
-            for interaction in interactions:
-                interaction.tol = min(interaction.tol, max(interaction.tol / 10, reach))
+        with tolerances(interactions, lambda tol: min(tol, max(tol / 10, reach))), _quiet():
             return self.as_given()[0]
 
-    def in_systems(self, systems: int, split: bool, common: bool) -> Tensor:
-        """The observable (systems, *shape) of systems that do not interact.
+    def in_systems(self, systems: int, split: bool, common: bool) -> tuple[Tensor, float | None]:
+        """The observable (systems, *shape) of systems that do not interact, and the fields' error.
 
         Args:
             systems: How many.
@@ -85,9 +83,10 @@ class Experiment:
         )
         try:
             with _quiet():
-                x = self._solve(spread(law.particles), weights, noise).x
+                solution = self._solve(spread(law.particles), weights, noise)
             each = [None] * systems if weights is None else weights.unbind()
-            return torch.stack([self._observe(*pair) for pair in zip(x, each, strict=True)])
+            values = [self._observe(*pair) for pair in zip(solution.x, each, strict=True)]
+            return torch.stack(values), solution.error
         except (RuntimeError, ValueError, IndexError) as error:
             error.add_note(
                 f"mv.estimate was solving a batch of {systems} systems, of shape "
@@ -137,6 +136,15 @@ class Experiment:
                 f"observable must give finite numbers, got {value}. Guard its divisions and logs."
             )
         return (value if value.is_floating_point() or value.is_complex() else value.to(x)).detach()
+
+
+@contextmanager
+def tolerances(interactions: list[Measured], change: Callable[[float], float]) -> Iterator[None]:
+    """Change the `tol` of these interactions for the length of a block."""
+    with without_trace(interactions, torch.device("cpu")):
+        for interaction in interactions:
+            interaction.tol = change(interaction.tol)
+        yield
 
 
 @contextmanager

@@ -3,14 +3,18 @@
 Increments are made when a step asks for them, so that no whole path is stored.
 """
 
+import math
+from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from torchmv._device import summed
 from torchmv._solver.grid import Grid
 from torchmv._solver.inputs import Inputs
-from torchmv._solver.noise import Path, bridged
+from torchmv._solver.noise import Path, SeededPath, Term
 
 OWN, COMMON = 0, 1
 
@@ -22,35 +26,61 @@ def as_drawn(inputs: Inputs, kind: int) -> Path:
 
 def halved(inputs: Inputs, kind: int, fine: Grid) -> Path:
     """The increments over half steps, with each midpoint drawn from the Brownian bridge."""
-    grid, wiener = inputs.problem.grid, inputs.wieners[kind]
+    grid, given = inputs.problem.grid, inputs.problem.given[kind]
 
-    @lru_cache(maxsize=1)
-    def halves(step: int) -> tuple[Tensor, Tensor]:
-        whole = inputs.increments(step)[kind]
+    def part(half: int) -> tuple[int, float, float]:
+        """Its step, its share of that step's increment, and the deviation that the bridge adds."""
+        step, second = divmod(half, 2)
+        if step == grid.steps:  # A sliver that the longer steps took for rounding.
+            return step - 1, 0.0, 0.0
         if 2 * step + 1 == fine.steps:  # A cut last step, too short to halve.
-            return whole(), whole()
-        keys = inputs.at(step).keys[kind]
-        (first,) = bridged(wiener, keys, whole, grid.length(step), [fine.dt])
-        return first(), whole() - first()
+            return step, 1.0, 0.0
+        share = fine.dt / grid.length(step)
+        deviation = math.sqrt(fine.dt * (1 - share))
+        return (step, 1 - share, -deviation) if second else (step, share, deviation)
 
-    def increment(step: int) -> Tensor:
-        if step // 2 == grid.steps:  # A sliver that the longer steps took for rounding.
-            return torch.zeros_like(halves(grid.steps - 1)[0])
-        return halves(step // 2)[step % 2]
+    def terms(half: int) -> list[Term]:
+        step, share, deviation = part(half)
+        whole = [_term(inputs, kind, step, share)] if given is None else []
+        return [*whole, (deviation, inputs.bridge_keys(kind, step))]
 
-    return Path(increment)
+    drawn = _seeded(inputs, kind, terms)
+    if given is None:
+        return drawn
+    return Path(lambda half: drawn[half] + part(half)[1] * given[part(half)[0]])
 
 
 def doubled(inputs: Inputs, kind: int) -> Path:
     """The increments over pairs of steps."""
-    path, steps = as_drawn(inputs, kind), inputs.problem.grid.steps
-    return Path(lambda k: path[2 * k] + path[2 * k + 1] if 2 * k + 1 < steps else path[2 * k])
+    given, steps = inputs.problem.given[kind], range(inputs.problem.grid.steps)
+
+    def pair(k: int) -> range:
+        return steps[2 * k : 2 * k + 2]
+
+    if given is not None:
+        return Path(lambda k: summed(given[step] for step in pair(k)))
+    return _seeded(inputs, kind, lambda k: [_term(inputs, kind, step) for step in pair(k)])
+
+
+def _term(inputs: Inputs, kind: int, step: int, share: float = 1.0) -> Term:
+    return share * math.sqrt(inputs.problem.grid.length(step)), inputs.at(step).keys[kind]
+
+
+def _seeded(inputs: Inputs, kind: int, terms: Callable[[int], list[Term]]) -> Path:
+    return SeededPath(inputs.wieners[kind], terms, inputs.problem.equation.law.particles)
 
 
 def dealt(rows: Tensor, systems: int) -> Tensor:
     """Rows (*batch, N, d) dealt out like cards, as (systems, *batch, N // systems, d)."""
     count, spare = divmod(rows.shape[-2], systems)
     if spare:  # Rows are left out all along the cloud, so that a sorted one keeps its tails.
-        pieces = [piece.tensor_split(2, -2) for piece in rows.tensor_split(spare, -2)]
-        rows = torch.cat([part for left, right in pieces for part in (left, right[..., 1:, :])], -2)
+        rows = torch.cat(rows.split(_runs(rows.shape[-2], spare), -2)[::2], -2)
     return rows.unflatten(-2, (count, systems)).movedim(-2, 0)
+
+
+@lru_cache(maxsize=1)
+def _runs(total: int, spare: int) -> list[int]:
+    """The lengths of the runs of rows that are kept and left out in turn."""
+    gaps = [total * (2 * i + 1) // (2 * spare) for i in range(spare)]
+    edges = [0, *(edge for gap in gaps for edge in (gap, gap + 1)), total]
+    return [end - start for start, end in pairwise(edges)]

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchmv._compile import exporting, refuse_export
 from torchmv._device import tile
 from torchmv._operators.noise import has_twin
-from torchmv._random import Stream, keys
-from torchmv._solver.noise import Increment, Seeded
+from torchmv._random import Stream, derive, keys
+from torchmv._solver.noise import Increment, Seeded, SeededPath, Summed
 from torchmv._solver.problem import Problem
 
 # The times and keys of this many steps go to the device at once.
@@ -64,9 +64,19 @@ class Inputs:
         row = self.at(step)
         return self._increment(0, step, row), self._increment(1, step, row)
 
+    def bridge_keys(self, kind: int, step: int) -> Tensor:
+        """The keys with which `bridged` draws its first point in this step."""
+        index = self._index(step)
+        if kind not in self._derived:
+            self._derived[kind] = derive(self._keys[kind], 0).unbind()
+        return self._derived[kind][index]
+
     def _increment(self, kind: int, step: int, row: Row) -> Increment:
-        if self._native and self.problem.given[kind] is None:
+        given = self.problem.given[kind]
+        if self._native and given is None:
             return Seeded(self.wieners[kind], row.keys[kind], row.times.h)
+        if self._native and isinstance(given, SeededPath):
+            return Summed(given, step, self.problem.grid.length(step), row.times.h)
         return Increment(partial(self._draw, kind, step))
 
     def _index(self, step: int) -> int:
@@ -94,6 +104,7 @@ class Inputs:
         h = [self._lengths[0]] * (len(steps) - 1) + [self._lengths[-1]]
         times, pairs = map(Times, t, h, t[1:]), zip(*map(torch.unbind, self._keys), strict=True)
         drawn = [None] * len(steps) if self._frozen else partners[:, 0].unbind()
+        self._derived: dict[int, tuple[Tensor, ...]] = {}
         self._first, self._rows = first, list(map(Row, times, drawn, pairs))
 
     def _draw(self, kind: int, step: int) -> Tensor:

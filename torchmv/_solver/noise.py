@@ -1,12 +1,15 @@
 """Wiener increments, as a pure function of seed, step, system, particle and component."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from torchmv import _random
+from torchmv._device import is_plain, summed
 from torchmv._operators import noise
 from torchmv._random import Stream
 
@@ -43,8 +46,10 @@ class Increment:
 
     def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
         """start + velocity h + b ΔW, for diagonal noise."""
-        y = torch.addcmul(start, velocity, h)
-        return torch.addcmul(y, b, self()) if isinstance(b, Tensor) else y.add(self(), alpha=b)
+        y, dw = torch.addcmul(start, velocity, h), self()
+        if isinstance(b, Tensor):
+            return torch.addcmul(y, b, dw)
+        return y.add_(dw, alpha=b) if is_plain(y) and y.shape == dw.shape else y.add(dw, alpha=b)
 
 
 class Seeded(Increment):
@@ -72,6 +77,37 @@ class Path:
 
     def __getitem__(self, step: int) -> Tensor:
         return self._increment(step)
+
+
+# A deviation, and the keys of the standard normal numbers that it multiplies.
+Term = tuple[float, Tensor]
+
+
+class SeededPath(Path):
+    """A path whose increments are sums of terms, and so need never be stored."""
+
+    def __init__(self, wiener: Wiener, terms: Callable[[int], list[Term]], like: Tensor) -> None:
+        # Successive steps often share their terms.
+        draw = lru_cache(maxsize=2)(lambda keys: wiener.draw(keys, like.new_ones(())))
+        super().__init__(lambda step: summed(size * draw(keys) for size, keys in terms(step)))
+        self.wiener, self.terms = wiener, terms
+
+
+class Summed(Increment):
+    """The increment of such a path over a step of this `length`, which h holds as a tensor."""
+
+    def __init__(self, path: SeededPath, step: int, length: float, h: Tensor) -> None:
+        super().__init__(lambda: path[step])
+        self._path, self._step, self._length, self._h = path, step, length, h
+
+    def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
+        wiener, y = self._path.wiener, start
+        if h is not self._h or start.shape != wiener.shape:
+            return super().add_to(start, velocity, h, b)
+        for index, (size, keys) in enumerate(self._path.terms(self._step)):
+            share = b * (size / math.sqrt(self._length))
+            y = noise.update(y, None if index else velocity, h, share, keys, wiener.offset)
+        return y
 
 
 def bridged(
