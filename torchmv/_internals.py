@@ -21,6 +21,7 @@ _COUNT_MODES = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 0)
 _IS_TRACING = getattr(torch._C, "_is_tracing", None) or vars(torch.jit)["is_tracing"]
 _PRECISION = getattr(torch._C, "_get_fp32_precision_getter", None)
 _HAS_STORAGE = getattr(torch._C, "_has_storage", lambda x: torch.func.debug_unwrap(x) is x)
+_IS_LAZY_ZERO = getattr(Tensor, "_is_zerotensor", lambda x: not x.untyped_storage().data_ptr())
 
 
 def transformed() -> bool:
@@ -38,8 +39,12 @@ def traced_by_mode() -> bool:
 
 
 def has_memory(x: Tensor) -> bool:
-    """Whether x's numbers are at its address. A wrapper's, or a lazy negation's, are not."""
-    return _HAS_STORAGE(x) and not x.is_neg()
+    """Whether x's numbers are at its address.
+
+    Those of a wrapper are not, nor those of a lazy negation, nor the lazy zeros that autograd
+    passes back from `sgn`.
+    """
+    return _HAS_STORAGE(x) and not x.is_neg() and not _IS_LAZY_ZERO(x)
 
 
 def has_tangent(tensors: tuple[Tensor | None, ...]) -> bool:

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchmv._device import by_axis, by_rows, matmul, peak, summed, tile, traced
 from torchmv._errors import warn
-from torchmv._internals import transformed
+from torchmv._internals import has_memory, transformed
 from torchmv._methods.kernel_modes import Footprint, Rewrites
 from torchmv._operators.dispatch import recorded
 
@@ -215,7 +215,7 @@ def watched(kernel: Kernel, x: Tensor) -> Tensor:
     point = x[..., :1, :].detach()
 
     def inspect(grad: Tensor | None) -> None:
-        if grad is None or not math.isnan(peak(grad.detach().sum())):
+        if grad is None or not has_memory(grad) or not math.isnan(peak(grad.detach().sum())):
             return
         with torch.enable_grad():
             k = evaluate(kernel, moved := point.clone().requires_grad_(), point)

@@ -9,13 +9,14 @@ other's transpose, and a series' derivative is a series, so their gradients are 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 from torchmv._device import by_axis, by_rows, constant, matmul, pieces, summed, tabulated, tile
+from torchmv._internals import has_memory, transformed
 from torchmv._operators.basis_fused import CHANNELS, UNROLLED, fused_series, fused_sums
 from torchmv._operators.build import Library, has_twins, library
 from torchmv._operators.dispatch import eligible, opaque, recorded, reverse_only
@@ -246,6 +247,8 @@ class _Sums(torch.autograd.Function):
     @staticmethod
     def backward(ctx: _Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         (x, frame, v), needs = ctx.saved_tensors, ctx.needs_input_grad
+        if _is_lazy(grad):
+            return _by_definition(ctx, define_sums, grad)
         to_x = _slopes(*ctx.basis, x, frame, grad, v, ctx.factor) if needs[2] else None
         to_v = series(*ctx.basis, x, frame, grad, ctx.factor) if needs[4] else None
         return None, None, to_x, None, to_v, None
@@ -264,9 +267,29 @@ class _Series(torch.autograd.Function):
     @staticmethod
     def backward(ctx: _Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         (x, frame, c), needs = ctx.saved_tensors, ctx.needs_input_grad
+        if _is_lazy(grad):
+            return _by_definition(ctx, define_series, grad)
         to_x = _slopes(*ctx.basis, x, frame, c, grad, ctx.factor) if needs[2] else None
         to_c = sums(*ctx.basis, x, frame, grad, ctx.factor) if needs[4] else None
         return None, None, to_x, None, to_c, None
+
+
+def _is_lazy(grad: Tensor) -> bool:
+    """Whether the gradient lacks numbers of its own, as under `is_grads_batched`."""
+    return not (torch.compiler.is_compiling() or transformed() or has_memory(grad))
+
+
+def _by_definition(
+    ctx: _Context, define: Callable[..., Tensor], grad: Tensor
+) -> tuple[Tensor | None, ...]:
+    """The gradients by torch's own rules, since `is_grads_batched` allows few other operations."""
+    (x, frame, other), (family, size) = ctx.saved_tensors, ctx.basis
+
+    def run(x: Tensor, other: Tensor | None = None) -> Tensor:
+        return define(family.name, size, x, frame, other, ctx.factor)
+
+    to_x, *rest = torch.func.vjp(run, *([x] if other is None else [x, other]))[1](grad)
+    return None, None, to_x, None, rest[0] if rest else None, None
 
 
 def _slopes(
