@@ -94,6 +94,25 @@ def test_a_batch_of_gradients_equals_the_fits():
     torch.testing.assert_close(found, expected)
 
 
+def test_autocast_does_not_round_a_gradient_that_has_a_graph():
+    x, seed = cloud(400, 1).float().requires_grad_(), cloud(400, 1, seed=1).float()
+    field = twin_and_definition(attraction, x)[0]
+    (expected,) = torch.autograd.grad(field, x, seed, retain_graph=True)
+    with torch.autocast("cpu"):
+        (found,) = torch.autograd.grad(field, x, seed, create_graph=True)
+    assert (found - expected).norm() < 1e-4 * expected.norm()
+
+
+def test_a_transform_may_follow_the_backward_pass():
+    x, seed = cloud(40, 1).requires_grad_(), cloud(40, 1, seed=1)
+    field = twin_and_definition(attraction, x)[0]
+
+    def pull(grad):
+        return torch.autograd.grad(field, x, grad, create_graph=True)[0]
+
+    torch.testing.assert_close(torch.func.jvp(pull, (seed,), (seed,))[1], pull(seed))
+
+
 @given(
     batch=st.sampled_from([(), (3,), (2, 1)]),
     count=st.sampled_from([2, 65, 700]),

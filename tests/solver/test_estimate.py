@@ -146,6 +146,17 @@ def test_small_systems_take_a_looser_tol_only_where_it_does_not_show(share, sigm
     assert ((ratios > 0.4) & (ratios < 2.5)).all()
 
 
+def test_a_model_that_fails_at_a_looser_tol_is_solved_at_its_own():
+    class Fragile(Linear):
+        def diffusion(self, t, x, law):
+            return (1.001 - self.field(x, law)).sqrt()
+
+    sde = Fragile()
+    sde.field = mv.Approximation(lambda x, y: torch.ones_like(x), Shifted(0.5), tol=1e-6)
+    assert (estimate(sde, points(1400).repeat(1, 2)).sampling_error > 0).all()
+    assert (sde.field.method.seen[0], sde.field.method.seen[-1]) == (0.01, 1e-6)
+
+
 def test_a_looser_tol_leaves_the_sampling_error_of_a_real_kernel_as_it_is(monkeypatch):
     sde, x0 = mv.McKeanVlasov(mv.Projected(attraction), 0.5), cloud(5000, 2)
     loose = estimate(sde, x0, mv.Law.covariance, dt=0.1).sampling_error

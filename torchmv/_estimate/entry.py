@@ -47,7 +47,7 @@ def estimate(
             Otherwise it includes the spread from one common noise to another.
         split: Whether the independent systems behind the sampling error share out the particles.
             False solves 16 copies of the whole cloud, which serves near a change of phase, but
-            leaves out the sampling of x0.
+            leaves out the sampling of x0. The shares take a looser `tol` if it does not show.
         verbose: Whether to print the budget.
 
     Examples:

@@ -1,6 +1,7 @@
 """Each error of an observable, from the solves that show it."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -50,16 +51,17 @@ def sampling(experiment: Experiment, value: Tensor, split: bool, common: bool) -
     sizes = [r for r in options if split and fewest >= r * _SMALLEST]
     if not sizes:
         return _spread(experiment, value, _WHOLE, False, common)[0]
-    # The field of n particles has a sampling noise of 1 / √n. A far smaller `tol` buys nothing.
+    # The field of n particles has a sampling noise of 1 / √n, so a far smaller `tol` is seldom
+    # needed. A model may still fail on a rougher field, as when it takes a root in the tails.
     loose = min(_LOOSEST, _SHARE_OF_NOISE / math.sqrt(fewest / sizes[0]))
     tight = [each for each in measured(experiment) if each.tol < loose]
     if tight and not on_line:
-        with tolerances(tight, lambda _: loose):
+        with tolerances(tight, lambda _: loose), suppress(RuntimeError, ValueError):
             found, field_error = _spread(experiment, value, sizes[0], True, common)
-        # The error of the fields must show neither as a bias nor in the spread.
-        spread = found.own * math.sqrt(sizes[0])
-        if not (found.gap.any() or ((field_error or loose) * value.abs() > spread).any()):
-            return found
+            # The error of the fields must show neither as a bias nor in the spread.
+            spread = found.own * math.sqrt(sizes[0])
+            if not (found.gap.any() or ((field_error or loose) * value.abs() > spread).any()):
+                return found
     return _spread(experiment, value, sizes[0], True, common)[0]
 
 

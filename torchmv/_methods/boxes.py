@@ -221,7 +221,7 @@ class GridMethod(Method[GridPlan]):
             return None
         larger = [size for size in self.sizes(query) if size > plan["size"]]
         # The ends of a normal cloud can double its box by chance, and outliers would then save
-        # less than they cost. While the nodes are cheap, they must save more still.
+        # less than they cost. Beside cheap nodes, it takes a wider box still to repay them.
         nodes = self.node_cost(query, plan["size"]) * price_of(query.kernel)
         cheap = larger and not plan["outliers"] and nodes * query.x.shape[:-2].numel() < _OUTLYING
         if (outliers := _outliers_needed(query, 4 if cheap else 2.5)) > plan["outliers"]:

@@ -23,7 +23,8 @@ from torchmv._shard import Shard
 def field(query: Query, plan: GridPlan) -> Tensor | None:
     """The plan's field."""
     x, weights = query.law.particles, query.law.weights
-    # Under weights the twin has no gradient. A step that is taken again with one must round alike.
+    # Under weights the twin has no gradient. `recompute=True` takes each step without gradients and
+    # then with them, and both must round alike.
     replayed = running.scope is not None and running.scope.replayed
     if weights is not None and (replayed or recorded(x, weights)):
         return None

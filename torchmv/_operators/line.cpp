@@ -66,6 +66,7 @@ void add_products(const real *a, int64_t step, const real *b, int64_t count, rea
 
 // From a cloud, and its weights or null: the corners (systems, 2) of each box, the masses
 // (systems, size) at its nodes, and both nodes of each pair of them, (systems, size, size).
+// The nodes lie at `roots` in [-1, 1], and `lagrange` is (size, degrees).
 EXPORT int to_nodes(const real *x, int64_t systems, int64_t count, double floor,
                     const real *weights, int64_t size, const real *roots, int64_t degrees,
                     const real *lagrange, real *corners, real *masses, real *targets,

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
-from torchmv._device import tabulated
+from torchmv._device import full_precision, tabulated
+from torchmv._internals import untransformed
 from torchmv._operators import nodes
 from torchmv._operators.build import Library
 from torchmv._operators.dispatch import eligible, recorded
@@ -158,10 +159,11 @@ class _Field(torch.autograd.Function):
         if eligible(grad) and not again:
             found = ctx.line.pull(x.contiguous(), k, corners, masses, grad, ctx.needs_input_grad[2])
             return None, None, *found, None, None
-        with torch.enable_grad():
+        with torch.enable_grad(), untransformed(), full_precision(x):
             # Views, so that a kernel which itself depends on x is not followed a second time.
             inputs = x.view_as(x), k.view_as(k)
             field = ctx.define(inputs[0], corners, inputs[1])
         wanted = [a for a in inputs if a.requires_grad]
-        grads = iter(torch.autograd.grad(field, wanted, grad, create_graph=again))
+        with full_precision(x):
+            grads = iter(torch.autograd.grad(field, wanted, grad, create_graph=again))
         return None, None, *(next(grads) if a.requires_grad else None for a in inputs), None, None

@@ -64,8 +64,9 @@ def repays(problem: Problem) -> bool:
     if needed > _MOST_PASSES or transformed() or traced_by_mode() or exporting():
         return False
     # If the twins did not build, there is no compiler for a graph either, and a notice has said so.
-    passes = _passes(problem) if has_twin(x) else 0.0
-    return bool(shard.max(x.new_full((), passes)) > needed)
+    if shard.max(x.new_full((), not has_twin(x))):
+        return False
+    return bool(shard.max(x.new_full((), _passes(problem))) > needed)
 
 
 @torch.no_grad()

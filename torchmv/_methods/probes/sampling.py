@@ -9,7 +9,7 @@ from torchmv._device import by_axis, by_rows, outermost, quantile_rows, tile
 from torchmv._law import Law, masses_of, shard_of, unchecked_law
 from torchmv._methods.query import LOW_DIMENSION, Query
 
-# The least number of particles that stands for a cloud.
+# The number of particles that usually stands for a cloud.
 SAMPLE = 2048
 # Particles kept at each end of each axis. A grid method leaves up to 128 outliers outside its box,
 # so with one more it lays the same box round the sample as round the cloud.

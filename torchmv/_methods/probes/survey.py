@@ -80,7 +80,8 @@ class Survey:
             finding = self._compare(size, self._count, apply(sample))
             if finding.doubt <= 1:
                 return finding
-            # What a sample adds to the error falls as the root of its size.
+            # Four times the particles halve what a sample adds to the error, which cannot mend a
+            # wide miss. The largest sample is 16 times the usual one.
             size *= 16 if finding.doubt > 1.5 and size == self._size else 4
         return None
 
