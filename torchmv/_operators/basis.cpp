@@ -325,7 +325,7 @@ void evaluate_newton(const Newton<Family> &newton, int size, Cloud cloud, const 
     }
 }
 
-template <class Family> const Newton<Family> NEWTON;
+template <class Family> [[maybe_unused]] const Newton<Family> NEWTON;
 
 // Calls use(newton) and returns true if so many functions have Newton's form.
 template <class Family, class Use> bool in_newton_form(const Family &family, Use use) {
