@@ -163,15 +163,28 @@ inline int team_size(int64_t tasks) {
 //
 // Any thread may get any task. For the same bits on any number of threads, cut the work into tasks
 // by its size alone, give each task its own output, and combine the outputs in the tasks' order.
+//
+// Each thread begins on its own run of the tasks, whose particles its caches hold from the last
+// pass. Then it helps the others with theirs.
 template <class Body> void parallel_for(int64_t tasks, int team, Body body) {
+    struct alignas(64) Run {
+        int64_t next, end;
+    } runs[threads::MOST];
+    for (int i = 0; i < team; i++)
+        runs[i] = {tasks * i / team, tasks * (i + 1) / team};
     struct Shared {
         Body &body;
-        int64_t tasks, next;
-    } shared{body, tasks, 0};
+        Run *runs;
+        int team;
+    } shared{body, runs, team};
     threads::Work work = [](int64_t member, int64_t, void *context) {
         Shared &s = *static_cast<Shared *>(context);
-        for (int64_t task; (task = __atomic_fetch_add(&s.next, 1, __ATOMIC_RELAXED)) < s.tasks;)
-            s.body(task, int(member));
+        for (int i = 0; i < s.team; i++) {
+            Run &run = s.runs[(member + i) % s.team];
+            for (int64_t task;
+                 (task = __atomic_fetch_add(&run.next, 1, __ATOMIC_RELAXED)) < run.end;)
+                s.body(task, int(member));
+        }
     };
     if (team > 1)
         threads::run(team, work, &shared);
