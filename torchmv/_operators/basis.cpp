@@ -134,7 +134,7 @@ struct Problem {
     }
     // Threads are worth waking for about this many products each.
     int team(int64_t systems, int64_t tasks) const {
-        return team_size(min(tasks, systems * count * channels * (functions() + 16) / 500000));
+        return team_size(min(tasks, systems * count * channels * (functions() + 16) / 200000));
     }
     // The factor that each product of terms lacks.
     void scales(double *result) const {

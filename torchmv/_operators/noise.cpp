@@ -159,7 +159,7 @@ EXPORT int update(const real *start, const real *velocity, const real *b, int64_
     const int64_t batch = 2 * HALF * max<int64_t>(1, 8 / dim), room = batch * dim;
     const int64_t length = task_length(end, batch * max<int64_t>(1, 8192 / room));
     const int64_t parts = ceil_div(end, length), tasks = draws * systems * parts;
-    const int team = team_size(min(tasks, draws * systems * end * dim / 16384));
+    const int team = team_size(min(tasks, draws * systems * end * dim / 8192));
     const Generator generator(dim, team);
     Buffer<real> space(4 * room * team);
     Buffer<int64_t> keyed(team);
