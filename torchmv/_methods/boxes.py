@@ -51,12 +51,14 @@ class Fit(ABC):
     """
 
     shape: Shape
+    # That of the targets, and that of the law.
+    boxes: tuple[Box, Box]
 
     def __init__(self, query: Query, plan: GridPlan) -> None:
         self.plan, own, axes = plan, query.targets is query.law, query.x.ndim - 1
         source = self._box(query, query.law)
         target = source if own else self._box(query, query.targets)
-        self._boxes = target, source
+        self.boxes = target, source
         self._place(query, target, source)
         masses = self._spread(query, self._inner(query.law, source))
         nodal = self._transfer(query, masses)
@@ -77,7 +79,7 @@ class Fit(ABC):
 
     def __call__(self, query: Query) -> Tensor:
         """The field at the query's targets."""
-        box, x = self._boxes[0], query.x
+        box, x = self.boxes[0], query.x
         field = self._gather(self._inner(query.targets, box).particles)
         if self.plan["outliers"]:
             rows, outside = self._outliers(query.targets, box)
@@ -92,7 +94,7 @@ class Fit(ABC):
 
     def least_side(self, query: Query) -> float:
         """The shortest side of any box, before it was widened."""
-        return -max(worst(query, low - high) for low, high in self._boxes)
+        return -max(worst(query, low - high) for low, high in self.boxes)
 
     @abstractmethod
     def estimate(self, query: Query) -> float:
@@ -127,8 +129,7 @@ class Fit(ABC):
 
     def _box(self, query: Query, law: Law) -> Box:
         if not self.plan["outliers"]:
-            low, high = box_of(query, law).chunk(2, -2)
-            return low, high
+            return whole_box(query, law)
         low, high = extremes(law, self.plan["outliers"] + 1)
         return low[..., -1:, :], high[..., -1:, :]
 
@@ -279,6 +280,12 @@ def _outliers_needed(query: Query, stretch: float) -> int:
             enough = (n for n in options if not worst(query, widths[n] > 2 * widths[-1]))
             needed = max(needed, next(enough, 0))
     return needed
+
+
+def whole_box(query: Query, law: Law) -> Box:
+    """The box round all of the query's law, or of its targets."""
+    low, high = box_of(query, law).chunk(2, -2)
+    return low, high
 
 
 def extremes(law: Law, count: int) -> Box:

@@ -10,7 +10,7 @@ from torchmv._bases import splines
 from torchmv._device import quantile_rows, tabulated
 from torchmv._law import Law, shard_of
 from torchmv._methods import on_line
-from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan
+from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, whole_box
 from torchmv._methods.budget import STEP, price_of
 from torchmv._methods.frame import Frame
 from torchmv._methods.pairs import (
@@ -118,9 +118,13 @@ class Interpolation(GridMethod):
 
     def _is_far(self, query: Query, plan: GridPlan) -> bool:
         """Whether rounding moves the nodes by a part of their box that `tol` would notice."""
-        fit = self._fitted(query, plan)
-        assert isinstance(fit, _Fit)
-        return fit.offset(query) * torch.finfo(query.x.dtype).eps > min(query.tol, 1e-4) / 8
+        if plan["outliers"]:
+            boxes = self._fitted(query, plan).boxes
+        else:  # These boxes need no fit, which a line does not make.
+            boxes = whole_box(query, query.targets), whole_box(query, query.law)
+        distinct = boxes[: 1 if query.targets is query.law else 2]
+        offset = max(worst(query, Frame(box, plan).offset()) for box in distinct)
+        return offset * torch.finfo(query.x.dtype).eps > min(query.tol, 1e-4) / 8
 
 
 class _Fit(Fit):
@@ -135,11 +139,11 @@ class _Fit(Fit):
         source, finer = self._source, size + 1
         fine = plain = source.masses(self._gamma, finer, finer)
         if query.values is not None:
-            inner = self._inner(query.law, self._boxes[1])
+            inner = self._inner(query.law, self.boxes[1])
             plain = source.masses(source.moments(inner, None, finer), finer, finer)
         where = plain
         if self._target is not source:
-            inner = self._inner(query.targets, self._boxes[0])
+            inner = self._inner(query.targets, self.boxes[0])
             where = self._target.masses(self._target.moments(inner, None, finer), finer, finer)
         x, shares = self._target.nodes(finer), where[..., 0].abs()
         if x.shape[-2] > _POINTS:  # Some of them stand for all, at even quantiles of the masses.
@@ -159,10 +163,6 @@ class _Fit(Fit):
         errors = 2 * gaps.square().mean((-2, -1))
         squares = mean_square(k, kernel_unit, plain)
         return relative(query, (errors * shares).sum(-1), (squares * shares).sum(-1).abs())
-
-    def offset(self, query: Query) -> float:
-        """The largest distance of a box from the origin, in its half-widths."""
-        return max(worst(query, frame.offset()) for frame in (self._source, self._target))
 
     def _place(self, query: Query, target: Box, source: Box) -> None:
         self._source = self._target = self._frame(source, query.law, query.tol)

@@ -66,6 +66,7 @@ class Frame:
         return nodal
 
     def offset(self) -> Tensor:
+        """The box's distance from the origin, in its half-widths."""
         return self._centre.abs() / self._half
 
     def _lines(self, size: int) -> Tensor:

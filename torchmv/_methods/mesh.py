@@ -194,7 +194,7 @@ class _Fit(Fit):
         at_nodes = coarse.convolve(squares.unflatten(-1, table.shape[axis + 1 :]), sources, ())
         size = (at_nodes.flatten(axis) * targets.flatten(axis)).sum(-1).abs()
         # On a point mass an odd profile is 0, so its size on the grid stands in.
-        point = (self._boxes[1][0] == self._boxes[1][1]).flatten(-2).all(-1)
+        point = (self.boxes[1][0] == self.boxes[1][1]).flatten(-2).all(-1)
         # A narrow profile may be 0 at all the coarse nodes.
         size = torch.maximum(size + point * squares.mean(-1), near)
         errors, padding = near / (rate - 1).square(), self.plan.get("padding", 1)
@@ -255,7 +255,7 @@ class _Fit(Fit):
 
     def _weights(self, law: Law, target: bool) -> Tensor:
         """The sums of a law's weights over the B-splines, without its outliers."""
-        law = self._inner(law, self._boxes[0 if target else 1])
+        law = self._inner(law, self.boxes[0 if target else 1])
         sums = spread(self._lattice.grid(target), law.particles, masses_of(law)[..., None])
         return shard_of(law).sum(sums)
 
