@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmv._device import tabulated
 from torchmv._law import Law, masses_of, shard_of
-from torchmv._operators.basis import along
+from torchmv._operators.axis import along
 from torchmv._operators.families import CHEBYSHEV, midpoints
 from torchmv._operators.mesh import Grid, define_gather, gather, spread
 

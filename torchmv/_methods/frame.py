@@ -11,7 +11,8 @@ from torchmv._bases.products import moments
 from torchmv._device import constant, tabulated
 from torchmv._law import Law
 from torchmv._methods.boxes import Box, GridPlan, least_width, product
-from torchmv._operators.basis import along, series, standard
+from torchmv._operators.axis import along
+from torchmv._operators.basis import series, standard
 from torchmv._operators.families import CHEBYSHEV
 from torchmv._operators.nodes import lagrange, roots
 

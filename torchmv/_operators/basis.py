@@ -17,8 +17,9 @@ from torch.autograd.function import FunctionCtx
 
 from torchmv._device import by_axis, by_rows, constant, matmul, pieces, summed, tabulated, tile
 from torchmv._internals import has_memory, transformed
+from torchmv._operators.axis import along
 from torchmv._operators.basis_fused import CHANNELS, UNROLLED, fused_series, fused_sums
-from torchmv._operators.build import Library, has_twins, library
+from torchmv._operators.build import Library, library
 from torchmv._operators.dispatch import eligible, opaque, recorded, reverse_only
 from torchmv._operators.families import FAMILIES, Family
 
@@ -64,24 +65,6 @@ def outer(factors: Sequence[Tensor]) -> Tensor:
     for factor in factors[1:]:
         product = (product.unsqueeze(-2) * factor.unsqueeze(-3)).flatten(-3, -2)
     return product
-
-
-def along(axis: int, operator: Tensor, array: Tensor) -> Tensor:
-    """Apply (*batch, J, K) on one axis of an array (*batch, J**axis · K · ..., C)."""
-    rows, columns = operator.shape[-2:]
-    *batch, length, channels = array.shape
-    if torch.compiler.is_compiling() and not has_twins(array.device.type):
-        # A sum fuses with its neighbours, and a product of matrices does not.
-        lines = array.reshape(*batch, rows**axis, 1, columns, -1)
-        return (operator[..., None, :, :, None] * lines).sum(-2).reshape(*batch, -1, channels)
-    if axis == 0 and length == columns and not batch:
-        return matmul(operator, array)
-    if operator.ndim == 2 and channels == 1 and length == rows**axis * columns:
-        # One product, in place of many thin ones.
-        product = matmul(array.reshape(-1, columns), operator.mT)
-        return product.reshape(*batch, rows ** (axis + 1), 1)
-    lines = array.reshape(*batch, rows**axis, columns, -1)
-    return matmul(operator.unsqueeze(-3), lines).reshape(*batch, -1, channels)
 
 
 # The definitions.

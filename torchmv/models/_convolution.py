@@ -12,7 +12,7 @@ from torchmv._interactions.approximation import Measured
 from torchmv._law import Law
 from torchmv._methods.method import Formula
 from torchmv._methods.query import Query
-from torchmv._operators.basis import along
+from torchmv._operators.axis import along
 from torchmv._sde import SDE, like
 from torchmv.models._parameters import Scalar, hold_scalar
 
