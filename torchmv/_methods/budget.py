@@ -21,6 +21,11 @@ def price_of(kernel: object) -> float:
     return 1 + sum(parameter.numel() for parameter in parameters) / 64
 
 
+def is_costly(kernel: object) -> bool:
+    """Whether a kernel's values take most of a check's time, and not its many small operations."""
+    return price_of(kernel) > 4
+
+
 class Budget:
     """What one search for a plan may spend, in values of the kernel for one system.
 

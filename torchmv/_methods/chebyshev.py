@@ -11,7 +11,7 @@ from torchmv._device import quantile_rows, tabulated
 from torchmv._law import Law, shard_of
 from torchmv._methods import on_line
 from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, whole_box
-from torchmv._methods.budget import STEP, price_of
+from torchmv._methods.budget import STEP, is_costly, price_of
 from torchmv._methods.frame import Frame
 from torchmv._methods.pairs import (
     contract,
@@ -25,7 +25,7 @@ from torchmv._operators.build import has_twins
 
 _SIZES = (9, *range(11, 22), 23, 25, 29, 31, 39, 47, 57, 69, 85, 105, 129, 161, 201, 257)
 _LARGEST = {1: 257, 2: 69, 3: 25}
-# Points at which the error is estimated.
+# Points at which the error is estimated. A costly kernel gets half as many.
 _POINTS = 96
 # Work is counted in the products of a pass, of which so many take as long as a kernel's value.
 _PRODUCTS_A_VALUE = 128
@@ -146,8 +146,10 @@ class _Fit(Fit):
             inner = self._inner(query.targets, self.boxes[0])
             where = self._target.masses(self._target.moments(inner, None, finer), finer, finer)
         x, shares = self._target.nodes(finer), where[..., 0].abs()
-        if x.shape[-2] > _POINTS:  # Some of them stand for all, at even quantiles of the masses.
-            levels = tabulated(_levels, _POINTS, like=x)
+        # Of many nodes, some stand for all, at even quantiles of the masses.
+        if x.shape[-2] > _POINTS:
+            count = _POINTS // 2 if is_costly(query.kernel) else _POINTS
+            levels = tabulated(_levels, count, like=x)
             x = x.take_along_dim(quantile_rows(shares.cumsum(-1), levels)[..., None], -2)
             shares = torch.ones_like(levels)
 

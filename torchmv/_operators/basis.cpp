@@ -282,6 +282,9 @@ INLINE void write(Group *columns, int64_t channels, int64_t count, real *rows) {
     // The slopes of one channel, or a force.
     if (count == WIDTH && channels == DIM)
         return to_rows<DIM>(columns, rows);
+    // The slopes of a force in the plane.
+    if (count == WIDTH && DIM == 2 && channels == 4)
+        return to_rows<4>(columns, rows);
     for (int64_t channel = 0; channel < channels; channel++)
         for (int64_t p = 0; p < count; p++)
             rows[p * channels + channel] = columns[channel][int(p / LANES)][p % LANES];

@@ -7,16 +7,13 @@ from functools import cached_property
 from torch import Tensor
 
 from torchmv._law import masses_of, shard_of
-from torchmv._methods.budget import Budget, price_of
+from torchmv._methods.budget import Budget, is_costly
 from torchmv._methods.pairs import flat
 from torchmv._methods.probes import placement
 from torchmv._methods.probes.comparison import Comparison, Finding
 from torchmv._methods.probes.roughness import roughness
 from torchmv._methods.probes.sampling import SAMPLE, strengths, thinned
 from torchmv._methods.query import LOW_DIMENSION, Query, counts
-
-# From this price on, the kernel's values take most of a check's time, and not its small operations.
-_COSTLY = 4
 
 
 class Survey:
@@ -70,7 +67,7 @@ class Survey:
         if query.measure == "ratio" or most <= 4 * SAMPLE:
             return None
         # A costly kernel that is smooth starts on fewer sources, and keeps all its probes.
-        size = self._size // (4 if price_of(query.kernel) > _COSTLY and not self._rough else 1)
+        size = self._size // (4 if is_costly(query.kernel) and not self._rough else 1)
         while size <= 16 * self._size and 4 * size <= most:
             sample = self._sample(size)[1]
             if (work := cost(sample)) > 2 * self._count * (most - size):
