@@ -9,6 +9,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torchmv._device import traced
+from torchmv._operators.tanh import tanh
 
 # The names of each norm's first arguments.
 _NORMS: dict[object, tuple[str, ...]] = {
@@ -41,7 +42,14 @@ class Rewrites(_Mode):
 
     Each particle meets itself at distance 0, where a root's infinite slope times the zero slope of
     r² would be NaN. So a root gets the slope 0 there, as torch's norm has.
+
+    Args:
+        twins: Whether tanh is replaced by its native twin, which rounds otherwise.
     """
+
+    def __init__(self, twins: bool) -> None:
+        super().__init__()
+        self._twins = twins
 
     def call(self, func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if not args or not isinstance(x := args[0], Tensor):
@@ -53,6 +61,8 @@ class Rewrites(_Mode):
             return _root(x, lambda x: x**power)
         if torch.compiler.is_compiling():  # The compiler chooses its own layout.
             return func(*args, **kwargs)
+        if self._twins and func in (torch.tanh, Tensor.tanh) and not kwargs:
+            return tanh(x)
         if func in _NORMS and _is_strided(x):
             options = dict(zip(_NORMS[func][1:], args[1:], strict=False)) | kwargs
             order, dim = options.pop(_NORMS[func][1], None), options.pop("dim", None)

@@ -62,10 +62,12 @@ def laid_out(x: Tensor) -> Tensor:
 def on_views(kernel: Kernel, x: Tensor, y: Tensor) -> Tensor:
     """k on two views (*batch, n, m, d)."""
     # With no gradient, a small tile or wide points gain less from the rewrites than they cost.
-    rewritten = torch.is_grad_enabled() or (1 < x.shape[-1] < _WIDE and x.numel() > 1024)
+    always = 1 < x.shape[-1] < _WIDE and x.numel() > 1024
+    rewritten = always or torch.is_grad_enabled()
     if torch.compiler.is_compiling():
         rewritten = x.requires_grad or y.requires_grad
-    return as_written(kernel, x, y, Rewrites() if rewritten else None)
+    # A kernel must round alike with and without gradients.
+    return as_written(kernel, x, y, Rewrites(twins=always) if rewritten else None)
 
 
 def as_written(kernel: Kernel, x: Tensor, y: Tensor, mode: Rewrites | None = None) -> Tensor:
