@@ -30,14 +30,14 @@ def field(query: Query, plan: GridPlan) -> Tensor | None:
         return None
     if not (line := _line_for(query, plan, plan["size"])):
         return None
-    summary = line.summary(x := x.contiguous(), weights)
-    k = None if recorded(x) else as_written(query.kernel, summary.targets, summary.sources)
-    if k is None or recorded(k):
-        if weights is not None:
-            return None
-        k = on_views(query.kernel, summary.targets, summary.sources)
-    query.cache["bounds"] = summary.corners
-    return line.field(x, summary, k, functools.partial(_defined, plan))
+    corners, masses, targets, sources = line.summary(x := x.contiguous(), weights)
+    query.cache["bounds"] = corners
+    if not recorded(x) and not recorded(k := as_written(query.kernel, targets, sources)):
+        return line.interpolate(x, k, corners, masses)
+    if weights is not None:
+        return None
+    k = on_views(query.kernel, targets, sources)
+    return line.differentiable(x, k, corners, masses, functools.partial(_defined, plan))
 
 
 @torch.no_grad()

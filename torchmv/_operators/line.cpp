@@ -1,11 +1,17 @@
 // All of Chebyshev interpolation on a line but the kernel. line.py says what these are twins of.
-//
-// A cloud is x (systems, count), whose boxes are at least `floor` wide. Row a of `lagrange` holds
-// the coefficients of the polynomial of node a.
 #define FAMILY Chebyshev
 #define DIM 1
 #include "basis.cpp"
 #include "bounds.cpp"
+
+// How a cloud x (systems, count) is interpolated. The nodes lie at `roots` in [-1, 1], in boxes
+// that are at least `floor` wide. Row a of `lagrange` (size, degrees) holds the coefficients of the
+// polynomial of node a.
+struct Rule {
+    int64_t size, degrees, systems;
+    double floor;
+    const real *roots, *lagrange;
+};
 
 namespace {
 
@@ -66,25 +72,24 @@ void add_products(const real *a, int64_t step, const real *b, int64_t count, rea
 
 // From a cloud, and its weights or null: the corners (systems, 2) of each box, the masses
 // (systems, size) at its nodes, and both nodes of each pair of them, (systems, size, size).
-// The nodes lie at `roots` in [-1, 1], and `lagrange` is (size, degrees).
-EXPORT int to_nodes(const real *x, int64_t systems, int64_t count, double floor,
-                    const real *weights, int64_t size, const real *roots, int64_t degrees,
-                    const real *lagrange, real *corners, real *masses, real *targets,
-                    real *sources) {
+EXPORT int to_nodes(const Rule &rule, const real *x, int64_t count, const real *weights,
+                    real *corners, real *masses, real *targets, real *sources) {
+    const int64_t size = rule.size, degrees = rule.degrees, systems = rule.systems;
     Buffer<real> frames(2 * systems), moments(systems * degrees);
     Buffer<double> product(size);
     if (!frames.data || !moments.data || !product.data || bounds(x, systems, count, corners))
         return OUT_OF_MEMORY;
-    set_frames(corners, systems, floor, frames.data);
+    set_frames(corners, systems, rule.floor, frames.data);
     const double factor = weights ? 1 : 1.0 / count;
     if (sums(degrees, x, frames.data, 2, weights, systems, count, 1, factor, moments.data))
         return OUT_OF_MEMORY;
     for (int64_t system = 0; system < systems; system++) {
-        dense(lagrange, size, degrees).multiply(Strided{&moments[system * degrees]}, product.data);
+        dense(rule.lagrange, size, degrees)
+            .multiply(Strided{&moments[system * degrees]}, product.data);
         round_to(product.data, size, 1, masses + system * size, 1);
         const int64_t first = system * size * size;
         for (int64_t a = 0; a < size; a++) {
-            const real node = frames[2 * system] + frames[2 * system + 1] * roots[a];
+            const real node = frames[2 * system] + frames[2 * system + 1] * rule.roots[a];
             for (int64_t b = 0; b < size; b++)
                 targets[first + a * size + b] = sources[first + b * size + a] = node;
         }
@@ -94,9 +99,9 @@ EXPORT int to_nodes(const real *x, int64_t systems, int64_t count, double floor,
 
 // The field (systems, count, channels) on the cloud, from what `to_nodes` gave and the kernel's
 // values (systems, size, size, channels) on its pairs. It declines values that are NaN.
-EXPORT int from_nodes(const real *x, int64_t systems, int64_t count, double floor,
-                      const real *corners, const real *masses, const real *kernel, int64_t channels,
-                      int64_t size, const real *lagrange, real *field) {
+EXPORT int from_nodes(const Rule &rule, const real *x, int64_t count, const real *corners,
+                      const real *masses, const real *kernel, int64_t channels, real *field) {
+    const int64_t size = rule.size, systems = rule.systems;
     for (int64_t i = 0; i < systems * size * size * channels; i++)
         if (kernel[i] != kernel[i])
             return DECLINED;
@@ -104,13 +109,13 @@ EXPORT int from_nodes(const real *x, int64_t systems, int64_t count, double floo
     Buffer<double> work(2 * size);
     if (!frames.data || !coefficients.data || !work.data)
         return OUT_OF_MEMORY;
-    set_frames(corners, systems, floor, frames.data);
+    set_frames(corners, systems, rule.floor, frames.data);
     double *nodal = work.data, *c = nodal + size;
     for (int64_t system = 0; system < systems; system++) {
         for (int64_t channel = 0; channel < channels; channel++) {
             const Matrix k = channel_of(kernel, size, channels, system, channel);
             k.multiply(Strided{masses + system * size}, nodal);
-            dense(lagrange, size, size).transposed().multiply(nodal, c);
+            dense(rule.lagrange, size, size).transposed().multiply(nodal, c);
             round_to(c, size, 1, &coefficients[system * size * channels + channel], channels);
         }
     }
@@ -119,10 +124,10 @@ EXPORT int from_nodes(const real *x, int64_t systems, int64_t count, double floo
 
 // The gradients of x and of the kernel's values, from that of the field of `from_nodes` under equal
 // weights. `slopes` is `lagrange` for the polynomials' derivatives. to_x may be null.
-EXPORT int pull(const real *x, int64_t systems, int64_t count, double floor, const real *corners,
-                const real *masses, const real *kernel, int64_t channels, int64_t size,
-                const real *lagrange, const real *slopes, const real *grad, real *to_x,
-                real *to_kernel) {
+EXPORT int pull(const Rule &rule, const real *x, int64_t count, const real *corners,
+                const real *masses, const real *kernel, int64_t channels, const real *slopes,
+                const real *grad, real *to_x, real *to_kernel) {
+    const int64_t size = rule.size, systems = rule.systems;
     // A particle moves as a target in each channel, and once as a source. Each is a series.
     const int64_t table = systems * size;
     Buffer<real> frames(2 * systems), moments(table * channels), rates(table * (channels + 1));
@@ -130,7 +135,7 @@ EXPORT int pull(const real *x, int64_t systems, int64_t count, double floor, con
     Buffer<double> work(4 * size);
     if (!frames.data || !moments.data || !rates.data || !slope.data || !work.data)
         return OUT_OF_MEMORY;
-    set_frames(corners, systems, floor, frames.data);
+    set_frames(corners, systems, rule.floor, frames.data);
     if (sums(size, x, frames.data, 2, grad, systems, count, channels, 1, moments.data))
         return OUT_OF_MEMORY;
     double *to_nodal = work.data, *to_masses = to_nodal + size, *nodal = to_masses + size;
@@ -146,7 +151,7 @@ EXPORT int pull(const real *x, int64_t systems, int64_t count, double floor, con
         for (int64_t channel = 0; channel < channels; channel++) {
             const Matrix k = channel_of(kernel, size, channels, system, channel);
             const Strided moment{&moments[system * size * channels + channel], channels};
-            dense(lagrange, size, size).multiply(moment, to_nodal);
+            dense(rule.lagrange, size, size).multiply(moment, to_nodal);
             k.transposed().multiply(to_nodal, product);
             real *to_k = to_kernel + (k.data - kernel);
             for (int64_t a = 0; a < size; a++) {
@@ -177,8 +182,9 @@ EXPORT int pull(const real *x, int64_t systems, int64_t count, double floor, con
 // The estimated error of the worst system, from masses and the kernel's values at 2 size + 1 nodes:
 // the field's own, then those of the next size. `between` interpolates from the first to the
 // second. It declines an error that is not finite.
-EXPORT int estimate(int64_t size, const real *between, int64_t systems, const real *masses,
-                    const real *kernel, int64_t channels, real *result) {
+EXPORT int estimate(const Rule &rule, const real *between, const real *masses, const real *kernel,
+                    int64_t channels, real *result) {
+    const int64_t size = rule.size, systems = rule.systems;
     const int64_t finer = size + 1, both = size + finer, values = both * both * channels;
     Buffer<double> work(both + 2 * finer);
     if (!work.data)

@@ -5,6 +5,7 @@ its gradient and its estimated error. There the small operations between the pas
 than the passes do on 10⁵ particles.
 """
 
+import ctypes
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -18,7 +19,7 @@ from torchmv._device import full_precision, tabulated
 from torchmv._internals import untransformed
 from torchmv._operators import nodes
 from torchmv._operators.build import Library
-from torchmv._operators.dispatch import eligible, recorded
+from torchmv._operators.dispatch import eligible
 from torchmv._operators.families import CHEBYSHEV
 
 # The field in torch, from the particles, their bounds and the kernel's values between the nodes.
@@ -36,15 +37,25 @@ class Summary(NamedTuple):
     sources: Tensor
 
 
-class _Nodes:
-    """Nodes on [−1, 1], with the coefficients of their Lagrange polynomials in rows."""
+class _Rule(ctypes.Structure):
+    """The `Rule` of line.cpp, which holds what is the same in every call."""
 
-    def __init__(self, roots: Tensor, lagrange: Tensor, batch: torch.Size) -> None:
-        self.roots, self.lagrange, (count, self.degrees) = roots, lagrange, lagrange.shape
+    _fields_ = (
+        *((name, ctypes.c_int64) for name in ("size", "degrees", "systems")),
+        ("floor", ctypes.c_double),
+        *((name, ctypes.c_void_p) for name in ("roots", "lagrange")),
+    )
+
+    def __init__(self, roots: Tensor, lagrange: Tensor, floor: float, batch: torch.Size) -> None:
+        super().__init__(
+            *lagrange.shape, batch.numel(), floor, roots.data_ptr(), lagrange.data_ptr()
+        )
+        # The tables must live as long as their addresses do.
+        self.address, self._tables, count = ctypes.addressof(self), (roots, lagrange), len(roots)
         # A summary's shapes, as arrays that are never filled. `empty_like` is twice as fast as
         # `empty`, which a small cloud notices.
         shapes = (2, 1), (count,), (count, count, 1), (count, count, 1)
-        self.count, self.blanks = count, [roots.new_empty((*batch, *shape)) for shape in shapes]
+        self.blanks = [roots.new_empty((*batch, *shape)) for shape in shapes]
 
 
 class Line:
@@ -65,9 +76,8 @@ class Line:
         self, native: Library, size: int, floor: float, batch: torch.Size, like: Tensor
     ) -> None:
         self._native, self._size, self._floor, self._batch = native, size, floor, batch
-        self._like, self._systems = like, batch.numel()
-        lagrange = tabulated(nodes.lagrange, size, size, like=like)
-        self._own = _Nodes(tabulated(nodes.roots, size, like=like), lagrange, batch)
+        self._like, lagrange = like, tabulated(nodes.lagrange, size, size, like=like)
+        self._own = _Rule(tabulated(nodes.roots, size, like=like), lagrange, floor, batch)
 
     def summary(self, x: Tensor, weights: Tensor | None, finer: bool = False) -> Summary:
         """The cloud at the nodes. With `finer`, those of the next size follow them."""
@@ -75,20 +85,24 @@ class Line:
         if weights is not None:
             weights = weights.to(x.dtype).expand(x.shape[:-1]).contiguous()
         found = Summary(*map(torch.empty_like, rule.blanks))
-        tables = rule.count, rule.roots, rule.degrees, rule.lagrange
-        self._native.call("to_nodes", *self._cloud(x), weights, *tables, *found)
+        self._native.call("to_nodes", rule.address, x, x.shape[-2], weights, *found)
         return found
 
-    def field(self, x: Tensor, summary: Summary, k: Tensor, define: Definition) -> Tensor | None:
-        """The field (*batch, N, *out), or None if the twin cannot serve.
-
-        It has a gradient only for equal weights. `define` gives the higher derivatives.
-        """
-        if not eligible(k) or not k.numel():
+    def interpolate(self, x: Tensor, k: Tensor, corners: Tensor, masses: Tensor) -> Tensor | None:
+        """The field (*batch, N, *out) with no gradient, or None if the twin cannot serve."""
+        out = k.shape[x.ndim :]
+        if not eligible(k) or 0 in out:
             return None
-        if recorded(x, k):
-            return _Field.apply(self, define, x, k, summary.corners, summary.masses)
-        return self.interpolate(x, k, summary.corners, summary.masses)
+        field = torch.empty_like(x) if out == (1,) else x.new_empty((*x.shape[:-1], *out))
+        given = self._own.address, x, x.shape[-2], corners, masses, k.contiguous(), math.prod(out)
+        # It declines NaN, which may come from the slope of a root at 0. The definition mends that.
+        return field if self._native.call("from_nodes", *given, field) else None
+
+    def differentiable(
+        self, x: Tensor, k: Tensor, corners: Tensor, masses: Tensor, define: Definition
+    ) -> Tensor | None:
+        """The same with a gradient, for equal weights. `define` gives the higher derivatives."""
+        return _Field.apply(self, define, x, k, corners, masses) if eligible(k) else None
 
     def estimate(self, finer: Summary, k: Tensor) -> float | None:
         """The estimated error of the worst system, or None if the twin cannot serve."""
@@ -96,36 +110,25 @@ class Line:
             return None
         between, error = tabulated(_between, self._size, like=k), k.new_empty(())
         values = finer.masses, k.contiguous(), k.numel() // finer.targets.numel()
-        done = self._native.call("estimate", self._size, between, self._systems, *values, error)
+        done = self._native.call("estimate", self._own.address, between, *values, error)
         return float(error) if done else None
-
-    def interpolate(self, x: Tensor, k: Tensor, corners: Tensor, masses: Tensor) -> Tensor | None:
-        """`field` with no gradient."""
-        out = k.shape[x.ndim :]
-        field = torch.empty_like(x) if out == (1,) else x.new_empty((*x.shape[:-1], *out))
-        values = corners, masses, k.contiguous(), math.prod(out), self._size, self._own.lagrange
-        # It declines NaN, which may come from the slope of a root at 0. The definition mends that.
-        return field if self._native.call("from_nodes", *self._cloud(x), *values, field) else None
 
     def pull(
         self, x: Tensor, k: Tensor, corners: Tensor, masses: Tensor, grad: Tensor, to_x: bool
     ) -> tuple[Tensor | None, Tensor]:
         """The gradients of x, if it is wanted, and of k, from that of the field."""
         k, slopes = k.contiguous(), tabulated(_slopes, self._size, like=x)
-        values = corners, masses, k, math.prod(k.shape[x.ndim :]), self._size, self._own.lagrange
+        given = self._own.address, x, x.shape[-2], corners, masses, k, math.prod(k.shape[x.ndim :])
         found = torch.empty_like(x) if to_x else None, torch.empty_like(k)
-        self._native.call("pull", *self._cloud(x), *values, slopes, grad.contiguous(), *found)
+        self._native.call("pull", *given, slopes, grad.contiguous(), *found)
         return found
 
     @cached_property
-    def _both(self) -> _Nodes:
+    def _both(self) -> _Rule:
         sizes, like = (self._size, self._size + 1), self._like
         roots = [tabulated(nodes.roots, size, like=like) for size in sizes]
         rows = [tabulated(nodes.lagrange, size, sizes[1], like=like) for size in sizes]
-        return _Nodes(torch.cat(roots), torch.cat(rows), self._batch)
-
-    def _cloud(self, x: Tensor) -> tuple[Tensor, int, int, float]:
-        return x, self._systems, x.shape[-2], self._floor
+        return _Rule(torch.cat(roots), torch.cat(rows), self._floor, self._batch)
 
 
 def _between(size: int) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmv._device import peak
+from torchmv._device import peak, traced
 from torchmv._law import Law, shard_of
 
 # Particles in a sample, over all the systems of a batch; and the least for one system.
@@ -32,7 +32,8 @@ def sample(x: Tensor) -> Tensor:
     """Evenly spaced rows of (*batch, N, d)."""
     # An odd stride does not fall in step with populations that alternate.
     stride = x.shape[-2] // max(_LEAST, _SAMPLE // x.shape[:-2].numel()) | 1
-    return x.detach()[..., ::stride, :]
+    x = x.detach() if traced(x) else x
+    return x if stride == 1 else x[..., ::stride, :]
 
 
 class Judge:

@@ -104,7 +104,7 @@ def motion_of(outcome: Outcome, equation: Equation, h: Tensor) -> Motion:
         if not isinstance(value, Tensor):
             return torch.ones_like(start) * value
         if columns is None:
-            return sample(value.expand_as(x))
+            return sample(value if value.shape == x.shape else value.expand_as(x))
         return sample(value.detach().expand(*x.shape, columns)[..., 0])
 
     spread = rows("diffusion", equation.sde.noise_dim).abs()
