@@ -255,6 +255,19 @@ def test_on_a_cpu_auto_compiles_only_long_runs_of_much_arithmetic(sde, steps, co
     assert auto.repays(problem_of(sde, x0, steps)) == compiles
 
 
+@pytest.mark.parametrize("each", [False, True], ids=["alike", "a number for each particle"])
+def test_auto_judges_a_large_cloud_by_a_part_of_it_if_the_model_allows(each, monkeypatch):
+    monkeypatch.setattr(auto, "_TRIAL", 10_000)
+    x0, sizes = cloud(100_000, 1).float(), []
+
+    def drift(t, x, law):
+        sizes.append(len(x))
+        return wiggly(t, x, law) * (x0 if each else 1)
+
+    assert auto.repays(problem_of(Equation(drift, 0.5), x0, 10**6))
+    assert max(sizes) == (100_000 if each else 10_000)
+
+
 def test_auto_does_not_try_a_compiler_that_the_twins_have_found_missing(monkeypatch):
     monkeypatch.setattr("torchmv._operators.noise.library", lambda *arguments: None)
     assert not auto.repays(problem_of(Equation(wiggly, 0.5), cloud(100_000, 1).float(), 10**6))

@@ -5,6 +5,7 @@ Both carry the particles to nodes, apply the kernel between the nodes, and inter
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import ClassVar, NotRequired, TypedDict
 
 import torch
@@ -90,11 +91,7 @@ class Fit(ABC):
 
     def is_thin(self, query: Query) -> bool:
         """Whether some box was widened to the floor."""
-        return self.least_side(query) < self._floor(query.x)
-
-    def least_side(self, query: Query) -> float:
-        """The shortest side of any box, before it was widened."""
-        return -max(worst(query, low - high) for low, high in self.boxes)
+        return least_side(query, self.boxes) < self._floor(query.x)
 
     @abstractmethod
     def estimate(self, query: Query) -> float:
@@ -246,12 +243,16 @@ class GridMethod(Method[GridPlan]):
             fit, _ = query.cache["fit"] = self.fit(query, plan), torch.is_grad_enabled()
         return fit
 
+    def _is_thin(self, query: Query, plan: GridPlan) -> bool:
+        """Whether some box of the plan is widened to the floor."""
+        return self._fitted(query, plan).is_thin(query)
+
     def _narrowed(self, query: Query, plan: GridPlan, error: float) -> GridPlan | None:
         """A plan with a lower minimum box width, if that width is the cause of the error.
 
         A thinner box harms gradients, so it is made no thinner than need be.
         """
-        if plan["narrowing"] == _NARROWEST or not self._fitted(query, plan).is_thin(query):
+        if plan["narrowing"] == _NARROWEST or not self._is_thin(query, plan):
             return None
         least = self.estimate(query, plan | {"narrowing": _NARROWEST})
         if not least < min(error, self.estimate(query, plan)) / 4:
@@ -286,6 +287,11 @@ def whole_box(query: Query, law: Law) -> Box:
     """The box round all of the query's law, or of its targets."""
     low, high = box_of(query, law).chunk(2, -2)
     return low, high
+
+
+def least_side(query: Query, boxes: Iterable[Box]) -> float:
+    """The shortest side of any of these boxes."""
+    return -max(worst(query, low - high) for low, high in boxes)
 
 
 def extremes(law: Law, count: int) -> Box:

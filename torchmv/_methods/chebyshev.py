@@ -1,6 +1,7 @@
 """Chebyshev interpolation of a kernel in both its arguments, on boxes that follow the cloud."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
@@ -10,7 +11,15 @@ from torchmv._bases import splines
 from torchmv._device import quantile_rows, tabulated
 from torchmv._law import Law, shard_of
 from torchmv._methods import on_line
-from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, whole_box
+from torchmv._methods.boxes import (
+    Box,
+    Fit,
+    GridMethod,
+    GridPlan,
+    least_side,
+    least_width,
+    whole_box,
+)
 from torchmv._methods.budget import STEP, is_costly, price_of
 from torchmv._methods.frame import Frame
 from torchmv._methods.pairs import (
@@ -118,13 +127,18 @@ class Interpolation(GridMethod):
 
     def _is_far(self, query: Query, plan: GridPlan) -> bool:
         """Whether rounding moves the nodes by a part of their box that `tol` would notice."""
-        if plan["outliers"]:
-            boxes = self._fitted(query, plan).boxes
-        else:  # These boxes need no fit, which a line does not make.
-            boxes = whole_box(query, query.targets), whole_box(query, query.law)
-        distinct = boxes[: 1 if query.targets is query.law else 2]
-        offset = max(worst(query, Frame(box, plan).offset()) for box in distinct)
+        offset = max(worst(query, Frame(box, plan).offset()) for box in self._boxes(query, plan))
         return offset * torch.finfo(query.x.dtype).eps > min(query.tol, 1e-4) / 8
+
+    def _is_thin(self, query: Query, plan: GridPlan) -> bool:
+        return least_side(query, self._boxes(query, plan)) < least_width(query.x, plan["narrowing"])
+
+    def _boxes(self, query: Query, plan: GridPlan) -> Sequence[Box]:
+        """The plan's boxes. Without outliers they need no fit, which a line does not make."""
+        if plan["outliers"]:
+            return self._fitted(query, plan).boxes
+        laws = [query.law] if query.targets is query.law else [query.targets, query.law]
+        return [whole_box(query, law) for law in laws]
 
 
 class _Fit(Fit):

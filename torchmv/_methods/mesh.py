@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmv._device import constant
 from torchmv._internals import has_tangent, transformed
 from torchmv._law import Law, bounds_of, masses_of, shard_of
-from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_width
+from torchmv._methods.boxes import Box, Fit, GridMethod, GridPlan, least_side, least_width
 from torchmv._methods.lattice import Lattice, margin, padded
 from torchmv._methods.pairs import flat
 from torchmv._methods.query import Query, counts, worst
@@ -74,7 +74,7 @@ class Mesh(GridMethod):
         if finer is None or finer["size"] == plan["size"]:
             return finer
         # The floor of the box's width grows with the size. It must not overtake a wide cloud.
-        while not fit.is_thin(query) and _floor(query.x, finer) > fit.least_side(query):
+        while not fit.is_thin(query) and _floor(query.x, finer) > least_side(query, fit.boxes):
             finer = finer | {"narrowing": finer["narrowing"] + 1}
         return finer | {"padding": padding}
 

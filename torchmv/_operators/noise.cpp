@@ -9,6 +9,8 @@ namespace {
 constexpr int HALF = 32;
 // Vectors that go through the generator side by side, since each round waits for the last.
 constexpr int GROUP = min(4, HALF / LANES);
+// The numbers that they give.
+constexpr int RUN = 2 * GROUP * LANES;
 #define EACH(i) UNROLL for (int i = 0; i < GROUP; i++)
 
 using Words = Vector<uint32_t>;
@@ -65,9 +67,11 @@ struct Generator {
     }
 
     // The standard normal numbers of `blocks` blocks from `first` on. If the first `needed` of
-    // them are less than half a block, the others may be left out.
+    // them are less than half a block, the others may be left out. It calls meanwhile(e) for each e
+    // in steps of RUN numbers.
+    template <class Meanwhile>
     void draw(int64_t copy, int64_t system, int64_t first, int64_t blocks, int64_t needed,
-              real *result) const {
+              real *result, Meanwhile meanwhile) const {
         const uint32_t *key0 = &table[3 * length * copy], *key1 = key0 + length;
         const int64_t half = length, end = min(half, needed);
         // Two short loops keep more work in flight than one long one. Words wait in `result`.
@@ -92,6 +96,7 @@ struct Generator {
         for (int64_t block = 0; block < blocks; block++) {
             for (int64_t e = 0; e < end; e += GROUP * LANES) {
                 real *to = result + 2 * half * block + e;
+                meanwhile(2 * (half * block + e));
                 Wave z[GROUP];
                 EACH(i)
                 z[i] = box_muller(load<Words>(to + i * LANES), load<Words>(to + half + i * LANES));
@@ -178,14 +183,23 @@ EXPORT int update(const real *start, const real *velocity, const real *b, int64_
         real *z = &space[4 * room * member];
         for (int64_t p = begin; p < stop; p += batch) {
             const int64_t from = max(p, skipped), to = min(p + batch, stop);
-            generator.draw(member, system, (offset - skipped + p) / (2 * HALF),
-                           ceil_div(to - p, 2 * HALF), (to - p) * dim, z);
             const real *rows[3];
             for (int i = 0; i < 3; i++)
                 rows[i] = operands[i].rows(system, count, dim, from - skipped, (to - p) * dim,
                                            real(i == 2), z + (i + 1) * room, p > begin);
+            real *moved = result + (row * count + from - skipped) * dim;
+            // The arrays come from memory while the generator works.
+            auto fetch = [&](int64_t e) INLINED {
+                UNROLL for (int i = 0; i < RUN; i += 64 / sizeof(real)) {
+                    __builtin_prefetch(rows[0] + e + i);
+                    __builtin_prefetch(rows[1] + e + i);
+                    __builtin_prefetch(moved + e + i, 1);
+                }
+            };
+            generator.draw(member, system, (offset - skipped + p) / (2 * HALF),
+                           ceil_div(to - p, 2 * HALF), (to - p) * dim, z, fetch);
             combine(rows[0], rows[1], h[draw], rows[2], z + (from - p) * dim, deviation,
-                    (to - from) * dim, result + (row * count + from - skipped) * dim);
+                    (to - from) * dim, moved);
         }
     });
     return OK;

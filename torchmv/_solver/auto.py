@@ -4,6 +4,8 @@ Neither a clock nor the compiler's cache has a say, so one job always rounds one
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -14,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchmv._compile import exporting
 from torchmv._internals import traced_by_mode, transformed
-from torchmv._law import filled, shard_of
+from torchmv._law import Law, filled, shard_of
 from torchmv._methods.query import Query
 from torchmv._operators.build import has_twins
 from torchmv._operators.noise import has_twin
@@ -40,6 +42,8 @@ _RULES = {"cuda": _Rule(5e-4, 5e-10, 30.0), "cpu": _Rule(1.2e-4, 1.1e-8, 15.0)}
 _PASS, _OVERHEAD = _Rule(3e-6, 3e-10, 10.0), _Rule(1.5e-4, 1e-9, 0.0)
 # A model is not looked at unless it would repay with this many passes.
 _MOST_PASSES = 100
+# A trial step on this many particles stands for one on a larger cloud.
+_TRIAL = 1 << 20
 # These do no arithmetic, or take as long in a graph.
 _UNFUSED = ("empty", "linear", "matmul", "mm", "einsum", "conv", "sort", "attention", "fft")
 
@@ -69,9 +73,20 @@ def repays(problem: Problem) -> bool:
     return bool(shard.max(x.new_full((), _passes(problem))) > needed)
 
 
-@torch.no_grad()
 def _passes(problem: Problem) -> float:
     """The arrays that a step writes and a graph could fuse, in multiples of the state."""
+    law = problem.equation.law
+    stride = law.particles.shape[-2] // _TRIAL
+    if stride > 1 and law.weights is None and shard_of(law).group is None:
+        few = problem.equation._replace(law=Law(law.particles[..., ::stride, :]))
+        # A model that holds a number for each particle fails on some of them.
+        with suppress(RuntimeError, ValueError, IndexError, AssertionError):
+            return _counted(replace(problem, equation=few, given=(None, None)))
+    return _counted(problem)
+
+
+@torch.no_grad()
+def _counted(problem: Problem) -> float:
     stepper, equation = Stepper(problem, []), problem.equation
     x = filled(equation.law).particles.clone(memory_format=torch.contiguous_format)
     with without_trace(equation.modules(), x.device):
