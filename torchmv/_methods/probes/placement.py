@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis, quantile_rows
+from torchmv._device import by_axis, is_plain, quantile_rows
 from torchmv._methods.probes.crowding import crowding
 from torchmv._methods.probes.sampling import remoteness
 from torchmv._methods.query import LOW_DIMENSION
@@ -41,7 +41,10 @@ class Draws(NamedTuple):
 
 def spread(x: Tensor, weights: Tensor, count: int) -> list[Draws]:
     """Draws through the body of a cloud, through its tails, and at the ends of its axes."""
-    outer = tails(remoteness(x), weights, count - count // 2)
+    distances = remoteness(x)
+    if is_plain(distances):  # Their bits are in the same order, and sort faster as integers.
+        distances = distances.view(torch.int32 if x.dtype == torch.float32 else torch.int64)
+    outer = tails(distances, weights, count - count // 2)
     draws = [Draws(outer.order, weights.gather(-1, outer.order), count // 2), outer]
     if x.shape[-1] <= LOW_DIMENSION and count >= 16:
         axes = by_axis(x)
