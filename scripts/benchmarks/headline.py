@@ -19,6 +19,9 @@ from timing import in_fresh_process, in_turn, machine, ratio, round_off, row, se
 
 import torchmv as mv
 
+# A small cloud's time varies most from round to round, so it gets this many times the rounds.
+SHORT = 7
+
 
 def nanoseconds(times, count):
     return round_off(statistics.median(times) / count * 1e9)
@@ -60,7 +63,7 @@ def against_release(rounds, shrink):
     table("Against the first release, a particle and step", *columns)
     cases = [
         ("`Projected`, d = 3, N = 10⁶", jobs.projected, (10**6 // shrink, 3, 5), 1, 4),
-        ("`Projected`, d = 1, N = 500", jobs.projected, (500, 1, 200), rounds, 4),
+        ("`Projected`, d = 1, N = 500", jobs.projected, (500, 1, 200), SHORT * rounds, 4),
         ("`NeuralKernel`, both ways, d = 1", jobs.training, (10**5 // shrink, 1, 20), rounds, 3),
         ("`NeuralKernel`, both ways, d = 2", jobs.training, (10**5 // shrink, 2, 20), rounds, 3),
     ]
@@ -89,7 +92,8 @@ def against_solvers(rounds, shrink):
     for case, shape, name in cases:
         x0 = solvers.cloud(*shape)
         peer = solvers.PEERS[name](peers.convolution, 0.1, x0, solvers.STEPS)
-        solvers.compare(case, {"torchmv": solvers.ours(model, x0), name: peer}, x0, 0.1, rounds)
+        repeats = rounds * (SHORT if x0.numel() < 10**5 else 1)
+        solvers.compare(case, {"torchmv": solvers.ours(model, x0), name: peer}, x0, 0.1, repeats)
 
 
 def size(rounds, shrink):
