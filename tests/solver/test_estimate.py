@@ -102,24 +102,8 @@ def test_it_takes_the_steps_of_at_most_five_solves():
     assert 4 <= sum(WORK) / (10 * 1000) <= 5
 
 
-def test_the_error_of_a_loose_tol_is_measured():
-    class Sloppy(mv.Method):
-        def plan(self, query):
-            return query.tol / 4
-
-        def apply(self, query, plan):
-            return torch.full_like(query.x, 1 + plan)
-
-    field = mv.Approximation(lambda x, y: torch.ones_like(x), Sloppy(), tol=0.2)
-    result = estimate(mv.McKeanVlasov(field, 0.01), points(800))
-    assert float(result.value) == pytest.approx(1.05, abs=2e-3)
-    assert float(result.interaction_error) == pytest.approx(0.05, rel=0.01)
-    assert "lower tol" in str(result)
-    assert field.tol == 0.2
-
-
 class Shifted(mv.Method):
-    """The field 0 with an error of `share` times tol. It notes the tol of each batch of systems."""
+    """The field 1 with an error of `share` times tol. It notes the tol of each batch of systems."""
 
     def __init__(self, share):
         self.share, self.seen = share, []
@@ -130,6 +114,15 @@ class Shifted(mv.Method):
 
     def apply(self, query, plan):
         return torch.full_like(query.x, 1 + plan)
+
+
+def test_the_error_of_a_loose_tol_is_measured():
+    field = mv.Approximation(lambda x, y: torch.ones_like(x), Shifted(0.25), tol=0.2)
+    result = estimate(mv.McKeanVlasov(field, 0.01), points(800))
+    assert float(result.value) == pytest.approx(1.05, abs=2e-3)
+    assert float(result.interaction_error) == pytest.approx(0.05, rel=0.01)
+    assert "lower tol" in str(result)
+    assert field.tol == 0.2
 
 
 @pytest.mark.parametrize(

@@ -22,12 +22,7 @@ from torchmv._methods.boxes import (
 )
 from torchmv._methods.budget import STEP, is_costly, price_of
 from torchmv._methods.frame import Frame
-from torchmv._methods.pairs import (
-    contract,
-    evaluate,
-    flat,
-    mean_square,
-)
+from torchmv._methods.pairs import contract, evaluate, flat, mean_square
 from torchmv._methods.query import Query, counts, worst
 from torchmv._methods.relative import relative, units
 from torchmv._operators.build import has_twins

@@ -56,12 +56,8 @@ class Seeded(Increment):
     """An increment over the time h that comes from keys, and so need never be stored."""
 
     def __init__(self, wiener: Wiener, keys: Tensor, h: Tensor) -> None:
-        self._wiener, self._keys, self._h, self._value = wiener, keys, h, None
-
-    def __call__(self) -> Tensor:
-        if self._value is None:
-            self._value = self._wiener.draw(self._keys, self._h)
-        return self._value
+        super().__init__(lambda: wiener.draw(keys, h))
+        self._wiener, self._keys, self._h = wiener, keys, h
 
     def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
         if h is not self._h or start.shape != self._wiener.shape:
