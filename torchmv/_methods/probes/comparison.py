@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torchmv._methods.probes.sampling import draw, take
 from torchmv._methods.profile import RadialKernel
 from torchmv._methods.query import LOW_DIMENSION, Query
 from torchmv._methods.relative import ratio_of, value_size
+from torchmv._operators import probes as twins
 from torchmv._shard import Shard
 
 
@@ -36,6 +38,20 @@ class Finding(NamedTuple):
     doubt: float = 0.0
 
 
+class Reference(NamedTuple):
+    """What a field is held to at P probes.
+
+    Attributes:
+        exact: The exact sums, (*batch, P, C).
+        scales: The size that the error at each probe is relative to, (*batch, P) or (*batch, 1).
+        typical: The typical E|k|, (*batch, 1).
+    """
+
+    exact: Tensor
+    scales: Tensor
+    typical: Tensor
+
+
 class Comparison:
     """Exact sums at the probes of all ranks, which serve for any number of fields.
 
@@ -51,28 +67,46 @@ class Comparison:
     ) -> None:
         self._query, self._rows = query, probes.rows
         self._ranks = ranks = shard_of(query.law).evenly(probes.rows.shape[-1])
-        self._weights, self._sampled = ranks.join(torch.stack(probes[1:]), -1)
-        x, sizes = self._at_probes(query.x), self._at_probes(field).abs().amax(-1).nan_to_num(0, 0)
+        self._weights, self._sampled = (ranks.join(array, -1) for array in probes[1:])
+        x = self._at_probes(query.x)
+        twin = _native_reference(query, x, self._weights)
+        self._native = twin is not None
+        self._reference = twin or self._define_reference(x, self._at_probes(field), all_pairs)
+
+    def finding(self, field: Tensor) -> Finding:
+        """The error of a field (*batch, n, C). Waits for the device."""
+        query, found = self._query, self._at_probes(field)
+        twin = self._native and twins.errors(found, self._reference, self._weights, self._sampled)
+        error, loss, most, most_lost = twin or self._define_errors(found)
+        if query.measure != "rms":
+            loss = most_lost = 0.0
+        tol, limit = query.tol, max(0.05, 5 * query.tol)
+        if tol == torch.inf:
+            return Finding(error, loss)
+        excess, doubt = max(error / tol, loss / limit), max(most / tol, most_lost / limit)
+        return Finding(error, loss, excess, doubt)
+
+    def _define_reference(
+        self, x: Tensor, found: Tensor, all_pairs: Callable[[Query], Tensor]
+    ) -> Reference:
+        query, weights, sizes = self._query, self._weights, found.abs().amax(-1).nan_to_num(0, 0)
         # The kernel is squared in each probe's own unit, so that nothing overflows or underflows.
         units = sizes.maximum(1e-10 * sizes.amax(-1, keepdim=True))
-        self._values = value_size(query)
         units = torch.where(units > 1e-35, units / self._values, 1)
-        self._exact, means, sizes = _sums(query, x, units, all_pairs)
+        exact, means, sizes = _sums(query, x, units, all_pairs)
         if query.measure != "ratio" and peak(vanishes := (sizes == 0).all(-1, keepdim=True)):
             # An odd kernel is 0 on a point mass. Its size a short way off stands in.
             nearby = _sums(query, x + 0.01 * x.abs().clamp(min=1), units, all_pairs)[2]
             means = sizes = torch.where(vanishes, nearby.nan_to_num(0), sizes)
-        median = _median(means, self._weights)
+        median = _median(means, weights)
         # Where most points lie out of the kernel's reach, the median says nothing of the field.
-        self._typical = median.maximum((means * self._weights).sum(-1, keepdim=True) / 10)
-        if query.measure == "local":
-            self._scales = means.maximum(median)
-        elif query.measure == "rms":
-            self._scales = _rms(sizes, self._weights)
+        typical = median.maximum((means * weights).sum(-1, keepdim=True) / 10)
+        scales = means.maximum(median) if query.measure == "local" else _rms(sizes, weights)
+        return Reference(exact, scales, typical)
 
-    def finding(self, field: Tensor) -> Finding:
-        """The error of a field (*batch, n, C). Waits for the device."""
-        query, found, exact = self._query, self._at_probes(field), self._exact
+    def _define_errors(self, found: Tensor) -> list[float]:
+        """The error and the loss of a field at the probes, and both with their doubt."""
+        query, (exact, *sizes) = self._query, self._reference
         if query.measure == "ratio":
             assert query.values is not None
             found, exact = (ratio_of(f, query.values, self._ranks) for f in (found, exact))
@@ -82,23 +116,37 @@ class Comparison:
         else:
             gaps = (found - exact) / self._values[..., None]
             errors, losses = (
-                torch.where(gaps == 0, 0, gaps / scales[..., None]).square().mean(-1)
-                for scales in (self._scales, self._typical)
+                torch.where(gaps == 0, 0, gaps / size[..., None]).square().mean(-1)
+                for size in sizes
             )
-            losses = losses * (query.measure == "rms")
         terms = torch.stack([errors, losses]) * self._weights
         totals = terms.sum(-1)
         spread = ((terms / totals[..., None]).square() * self._sampled).sum(-1).nan_to_num(0).sqrt()
         table = torch.cat([totals, totals * (1 + 2 * spread)]).sqrt()
-        error, loss, most, most_lost = map(peak, table.nan_to_num(torch.inf, torch.inf))
-        tol, limit = query.tol, max(0.05, 5 * query.tol)
-        if tol == torch.inf:
-            return Finding(error, loss)
-        excess, doubt = max(error / tol, loss / limit), max(most / tol, most_lost / limit)
-        return Finding(error, loss, excess, doubt)
+        return [*map(peak, table.nan_to_num(torch.inf, torch.inf))]
+
+    @cached_property
+    def _values(self) -> Tensor:
+        return value_size(self._query)
 
     def _at_probes(self, array: Tensor) -> Tensor:
         return self._ranks.join(take(array, self._rows), -2)
+
+
+def _native_reference(query: Query, x: Tensor, weights: Tensor) -> Reference | None:
+    """The twin's, for one tile of pairs in one process, in few dimensions and with no values."""
+    plain = query.values is None and shard_of(query.law).group is None
+    small = x.shape[-1] <= LOW_DIMENSION and query.y.shape[-2] <= _width(x)
+    if not (plain and small and twins.serves(x, query.y)):
+        return None
+    k = flat(evaluate(query.kernel, x, query.y), x.ndim)
+    found = twins.reference(k, masses_of(query.law), weights, query.measure == "local")
+    return found and Reference(*found)
+
+
+def _width(x: Tensor) -> int:
+    """The sources in a tile of pairs with the points x."""
+    return min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
 
 
 def _sums(
@@ -140,8 +188,7 @@ def _sums(
             sums.append(flat(contract(k, masses, query.value_shape), axes))
         return torch.cat(sums, -1)
 
-    width = min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
-    total = shard.sum(torch.cat([summed(map(parts, pieces(y.shape[-2], width))), *fields], -1))
+    total = shard.sum(torch.cat([summed(map(parts, pieces(y.shape[-2], _width(x)))), *fields], -1))
     return total[..., 2:], total[..., 0] * units, total[..., 1].sqrt() * units
 
 

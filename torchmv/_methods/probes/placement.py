@@ -15,6 +15,7 @@ from torchmv._device import by_axis, is_plain, quantile_rows
 from torchmv._methods.probes.crowding import crowding
 from torchmv._methods.probes.sampling import remoteness
 from torchmv._methods.query import LOW_DIMENSION
+from torchmv._operators import probes as twins
 
 
 class Probes(NamedTuple):
@@ -39,18 +40,33 @@ class Draws(NamedTuple):
     size: int
 
 
+def placed(x: Tensor, weights: Tensor, count: int, more: list[Draws]) -> Probes:
+    """The probes that `spread` and `more` draws choose among points x (*batch, n, d)."""
+    plain = not more and x.shape[-1] <= LOW_DIMENSION
+    if plain and (found := twins.place(x, weights, _sizes(x, count))):
+        return Probes(*found)
+    return at_quantiles(weights, [*spread(x, weights, count), *more])
+
+
 def spread(x: Tensor, weights: Tensor, count: int) -> list[Draws]:
     """Draws through the body of a cloud, through its tails, and at the ends of its axes."""
     distances = remoteness(x)
     if is_plain(distances):  # Their bits are in the same order, and sort faster as integers.
         distances = distances.view(torch.int32 if x.dtype == torch.float32 else torch.int64)
-    outer = tails(distances, weights, count - count // 2)
-    draws = [Draws(outer.order, weights.gather(-1, outer.order), count // 2), outer]
-    if x.shape[-1] <= LOW_DIMENSION and count >= 16:
+    in_body, in_tails, at_ends = _sizes(x, count)
+    outer = tails(distances, weights, in_tails)
+    draws = [Draws(outer.order, weights.gather(-1, outer.order), in_body), outer]
+    if at_ends:
         axes = by_axis(x)
         ends = torch.cat([axes.argmin(-1), axes.argmax(-1)], -1)
-        draws.append(Draws(ends, weights.new_ones(ends.shape), ends.shape[-1]))
+        draws.append(Draws(ends, weights.new_ones(ends.shape), at_ends))
     return draws
+
+
+def _sizes(x: Tensor, count: int) -> tuple[int, int, int]:
+    """How many of `spread`'s draws go to the body, to the tails and to the ends."""
+    dim = x.shape[-1]
+    return count // 2, count - count // 2, 2 * dim if dim <= LOW_DIMENSION and count >= 16 else 0
 
 
 def tails(scores: Tensor, weights: Tensor, count: int) -> Draws:

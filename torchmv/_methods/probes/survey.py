@@ -153,13 +153,12 @@ class Survey:
         rows = None
         if whole and query.measure != "ratio":
             rows, query = self._sample(self._size * (8 if self._rough else 1))
-        weights = masses_of(query.targets)
-        draws = placement.spread(query.x, weights, count)
+        weights, draws = masses_of(query.targets), []
         if self._rough:
             sources, masses = None if query.targets is query.law else query.y, strengths(query)
             masses = masses_of(query.law) if masses is None else masses
             draws.append(placement.crowded(query.x, weights, sources, masses, count))
         if query.measure == "ratio":
             draws.append(placement.tails(-field[..., -1], weights, count))
-        probes = placement.at_quantiles(weights, draws)
+        probes = placement.placed(query.x, weights, count, draws)
         return probes if rows is None else probes._replace(rows=rows.gather(-1, probes.rows))
