@@ -7,9 +7,9 @@ import torch
 from support import attraction, cloud
 
 import torchmv as mv
-from torchmv._estimate.paths import OWN, as_drawn, dealt, doubled, halved
+from torchmv._estimate.paths import as_drawn, dealt, doubled, halved
 from torchmv._solver.grid import Grid
-from torchmv._solver.inputs import Inputs
+from torchmv._solver.inputs import OWN, Inputs
 from torchmv._solver.problem import Equation, Problem
 from torchmv._solver.schemes import SCHEMES
 from torchmv._solver.seeding import Seeding

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchmv._errors import AccuracyWarning
-from torchmv._estimate.paths import COMMON, OWN, as_drawn, dealt, doubled, halved
+from torchmv._estimate.paths import as_drawn, dealt, doubled, halved
 from torchmv._interactions.approximation import Measured
 from torchmv._law import Law, shard_of
 from torchmv._side_effects import without_trace
 from torchmv._solver.entry import Compile, Solution, solve
 from torchmv._solver.grid import Grid
-from torchmv._solver.inputs import Inputs
+from torchmv._solver.inputs import COMMON, OWN, Inputs
 from torchmv._solver.noise import Path
 from torchmv._solver.problem import Problem
 

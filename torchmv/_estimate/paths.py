@@ -16,8 +16,6 @@ from torchmv._solver.grid import Grid
 from torchmv._solver.inputs import Inputs
 from torchmv._solver.noise import Path, SeededPath, Term
 
-OWN, COMMON = 0, 1
-
 
 def as_drawn(inputs: Inputs, kind: int) -> Path:
     """The increments of the solve itself."""
@@ -42,7 +40,7 @@ def halved(inputs: Inputs, kind: int, fine: Grid) -> Path:
     def terms(half: int) -> list[Term]:
         step, share, deviation = part(half)
         whole = [_term(inputs, kind, step, share)] if given is None else []
-        return [*whole, (deviation, inputs.bridge_keys(kind, step))]
+        return [*whole, (deviation, inputs.keys(kind, step, bridge=True))]
 
     drawn = _seeded(inputs, kind, terms)
     if given is None:
@@ -63,7 +61,7 @@ def doubled(inputs: Inputs, kind: int) -> Path:
 
 
 def _term(inputs: Inputs, kind: int, step: int, share: float = 1.0) -> Term:
-    return share * math.sqrt(inputs.problem.grid.length(step)), inputs.at(step).keys[kind]
+    return share * math.sqrt(inputs.problem.grid.length(step)), inputs.keys(kind, step)
 
 
 def _seeded(inputs: Inputs, kind: int, terms: Callable[[int], list[Term]]) -> Path:

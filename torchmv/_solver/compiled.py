@@ -16,7 +16,7 @@ from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
 from torchmv._solver.field_operator import FieldOperator, waits_after
 from torchmv._solver.inputs import Times
-from torchmv._solver.noise import Increment, Seeded, Wiener
+from torchmv._solver.noise import Increment, Lazy, Seeded, Wiener
 from torchmv._solver.problem import Equation, Problem
 from torchmv._solver.schedule import next_check
 from torchmv._solver.step_size import Motion, is_sampled
@@ -117,7 +117,7 @@ def _step(
 
     def increment(wiener: Wiener, source: Tensor) -> Increment:
         given = source.is_floating_point()
-        return Increment(lambda: source) if given else Seeded(wiener, source, times.h)
+        return Lazy(lambda: source) if given else Seeded(wiener, source, times.h)
 
     increments = increment(wieners[0], sources[0]), increment(wieners[1], sources[1])
     outcome = advance(equation, times, x, increments)

@@ -1,7 +1,6 @@
 """The times, keys and noise of the steps, made for many steps at once."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,11 +10,13 @@ from torchmv._compile import exporting, refuse_export
 from torchmv._device import tile
 from torchmv._operators.noise import has_twin
 from torchmv._random import Stream, derive, keys
-from torchmv._solver.noise import Increment, Seeded, SeededPath, Summed
+from torchmv._solver.noise import Increment, Lazy, Seeded, SeededPath, Summed
 from torchmv._solver.problem import Problem
 
 # The times and keys of this many steps go to the device at once.
 _CHUNK = 200
+# The kinds of noise, by their place in a pair.
+OWN, COMMON = 0, 1
 
 
 class Times(NamedTuple):
@@ -27,13 +28,11 @@ class Times(NamedTuple):
 
 
 class Row(NamedTuple):
-    """What one step needs besides the state."""
+    """What every step needs besides the state and the noise."""
 
     times: Times
     # The key of random partners.
     partners: Tensor | None
-    # The keys of the particles' own noise and of the common noise.
-    keys: tuple[Tensor, Tensor]
 
 
 class Inputs:
@@ -57,27 +56,29 @@ class Inputs:
 
     def sources(self, step: int) -> tuple[Tensor, ...]:
         """For each noise, the step's keys, or the increments that the user gave in their place."""
-        pairs = zip(self.at(step).keys, self.problem.given, strict=True)
-        return tuple(key if given is None else given[step] for key, given in pairs)
+        pairs = enumerate(self.problem.given)
+        return tuple(self.keys(k, step) if given is None else given[step] for k, given in pairs)
 
     def increments(self, step: int) -> tuple[Increment, Increment]:
-        row = self.at(step)
-        return self._increment(0, step, row), self._increment(1, step, row)
-
-    def bridge_keys(self, kind: int, step: int) -> Tensor:
-        """The keys with which `bridged` draws its first point in this step."""
-        index = self._index(step)
-        if kind not in self._derived:
-            self._derived[kind] = derive(self._keys[kind], 0).unbind()
-        return self._derived[kind][index]
-
-    def _increment(self, kind: int, step: int, row: Row) -> Increment:
-        given = self.problem.given[kind]
+        """The own increment, which the native operator draws as it adds it, and the common one."""
+        given, h = self.problem.given[OWN], self.at(step).times.h
+        own: Increment
         if self._native and given is None:
-            return Seeded(self.wieners[kind], row.keys[kind], row.times.h)
-        if self._native and isinstance(given, SeededPath):
-            return Summed(given, step, self.problem.grid.length(step), row.times.h)
-        return Increment(partial(self._draw, kind, step))
+            own = Seeded(self.wieners[OWN], self.keys(OWN, step), h)
+        elif self._native and isinstance(given, SeededPath):
+            own = Summed(given, step, self.problem.grid.length(step), h)
+        else:
+            own = Lazy(self._draw, OWN, step)
+        return own, Lazy(self._draw, COMMON, step)
+
+    def keys(self, kind: int, step: int, bridge: bool = False) -> Tensor:
+        """The keys of a noise in this step, or those with which `bridged` draws its first point."""
+        index = self._index(step)
+        if (kind, bridge) not in self._by_step:
+            with torch.inference_mode(False):
+                table = derive(self._keys[kind], 0) if bridge else self._keys[kind]
+                self._by_step[kind, bridge] = table.unbind()
+        return self._by_step[kind, bridge][index]
 
     def _index(self, step: int) -> int:
         if not 0 <= step - self._first < _CHUNK:
@@ -92,7 +93,9 @@ class Inputs:
             self.problem.noise,
         )
         steps = range(first, min(first + _CHUNK, grid.steps))
-        ends, lengths = [*map(grid.time, steps), grid.time(steps.stop)], [*map(grid.length, steps)]
+        ends = [*map(grid.time, steps), grid.time(steps.stop)]
+        # All steps but the last have one length.
+        lengths = [grid.length(first)] * (len(steps) - 1) + [grid.length(steps[-1])]
         numbers = torch.tensor(ends + lengths, dtype=like.dtype, device=like.device)
         t, self._lengths = numbers[: len(ends)].unbind(), numbers[len(ends) :]
         own, common = (wiener.width for wiener in self.wieners)
@@ -100,12 +103,10 @@ class Inputs:
         table = keys(noise.root, steps, counts, like.device)
         table = table if noise.salt is None else table ^ noise.salt
         *self._keys, partners = table.split([own, common, 1], 1)
-        # All steps but the last have one length.
         h = [self._lengths[0]] * (len(steps) - 1) + [self._lengths[-1]]
-        times, pairs = map(Times, t, h, t[1:]), zip(*map(torch.unbind, self._keys), strict=True)
         drawn = [None] * len(steps) if self._frozen else partners[:, 0].unbind()
-        self._derived: dict[int, tuple[Tensor, ...]] = {}
-        self._first, self._rows = first, list(map(Row, times, drawn, pairs))
+        self._by_step: dict[tuple[int, bool], tuple[Tensor, ...]] = {}
+        self._first, self._rows = first, list(map(Row, map(Times, t, h, t[1:]), drawn))
 
     def _draw(self, kind: int, step: int) -> Tensor:
         if (given := self.problem.given[kind]) is not None:

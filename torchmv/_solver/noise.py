@@ -1,6 +1,7 @@
 """Wiener increments, as a pure function of seed, step, system, particle and component."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -32,17 +33,18 @@ class Wiener:
         return noise.increments(keys, h, self.batch, self.offset, self.count)
 
 
-class Increment:
+class Increment(ABC):
     """One step's increment, drawn only if the equation has that kind of noise."""
 
-    def __init__(self, source: Callable[[], Tensor]) -> None:
-        self._source = source
-        self._value: Tensor | None = None
+    _value: Tensor | None = None
 
     def __call__(self) -> Tensor:
         if self._value is None:
-            self._value = self._source()
+            self._value = self._draw()
         return self._value
+
+    @abstractmethod
+    def _draw(self) -> Tensor: ...
 
     def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
         """start + velocity h + b ΔW, for diagonal noise."""
@@ -52,12 +54,24 @@ class Increment:
         return y.add_(dw, alpha=b) if is_plain(y) and y.shape == dw.shape else y.add(dw, alpha=b)
 
 
+class Lazy(Increment):
+    """The increment source(*arguments)."""
+
+    def __init__(self, source: Callable[..., Tensor], *arguments: object) -> None:
+        self._source, self._arguments = source, arguments
+
+    def _draw(self) -> Tensor:
+        return self._source(*self._arguments)
+
+
 class Seeded(Increment):
     """An increment over the time h that comes from keys, and so need never be stored."""
 
     def __init__(self, wiener: Wiener, keys: Tensor, h: Tensor) -> None:
-        super().__init__(lambda: wiener.draw(keys, h))
         self._wiener, self._keys, self._h = wiener, keys, h
+
+    def _draw(self) -> Tensor:
+        return self._wiener.draw(self._keys, self._h)
 
     def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
         if h is not self._h or start.shape != self._wiener.shape:
@@ -93,8 +107,10 @@ class Summed(Increment):
     """The increment of such a path over a step of this `length`, which h holds as a tensor."""
 
     def __init__(self, path: SeededPath, step: int, length: float, h: Tensor) -> None:
-        super().__init__(lambda: path[step])
         self._path, self._step, self._length, self._h = path, step, length, h
+
+    def _draw(self) -> Tensor:
+        return self._path[self._step]
 
     def add_to(self, start: Tensor, velocity: Tensor, h: Tensor, b: Tensor | float) -> Tensor:
         wiener, y = self._path.wiener, start
@@ -118,7 +134,7 @@ def bridged(
         return before.lerp(whole(), share) + wiener.draw(_random.derive(keys, index), variance)
 
     spans = enumerate(zip([0.0, *offsets], offsets, strict=False))
-    parts = [Increment(lambda i=i, span=span: point(i, *span)) for i, span in spans]  # type: ignore[misc]
+    parts: list[Increment] = [Lazy(point, index, *span) for index, span in spans]
     return parts
 
 

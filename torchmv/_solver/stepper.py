@@ -20,7 +20,7 @@ from torchmv._side_effects import without_trace
 from torchmv._solver.carry import Carry
 from torchmv._solver.coefficients import Coefficients, Evaluated
 from torchmv._solver.dynamics import Dynamics
-from torchmv._solver.inputs import Inputs, Times
+from torchmv._solver.inputs import COMMON, OWN, Inputs, Times
 from torchmv._solver.noise import Increment, bridged
 from torchmv._solver.problem import Equation, Problem
 from torchmv._solver.schemes import Scheme
@@ -181,7 +181,8 @@ class Stepper:
             return found
         equation, row = self.problem.equation._replace(integrand=None), self.inputs.at(step)
         t, h = row.times.t, self.problem.grid.length(step)
-        sources = zip(self.inputs.wieners, row.keys, self.inputs.increments(step), strict=True)
+        keys = self.inputs.keys(OWN, step), self.inputs.keys(COMMON, step)
+        sources = zip(self.inputs.wieners, keys, self.inputs.increments(step), strict=True)
         bridges = [bridged(*source, h, list(inside)) for source in sources]
         x, walls = before.x, equation.sde.boundary
         for (offset, indices), *noise in zip(inside.items(), *bridges, strict=True):

@@ -1,7 +1,5 @@
 """The boundary's part in a step."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -12,7 +10,7 @@ from torchmv._operators.noise import threefry
 from torchmv._scope import running
 from torchmv._solver.coefficients import Coefficients
 from torchmv._solver.dynamics import Dynamics
-from torchmv._solver.noise import Increment, Wiener
+from torchmv._solver.noise import Lazy, Wiener
 
 
 def bounded(f: Dynamics, coefficients: Coefficients, start: Law, y: Tensor, h: Tensor) -> Tensor:
@@ -63,5 +61,5 @@ def _excursion(coefficients: Coefficients, law: Law, h: Tensor) -> tuple[Tensor,
         # No other use of the step's key has a counter below −1.
         keys = torch.stack(threefry(key, components, key.new_full((), -2 if own else -3)), -1)
         variance = variance + h * diffusion.variance()
-        copy = copy + diffusion.times(Increment(partial(wiener.draw, keys, h)))
+        copy = copy + diffusion.times(Lazy(wiener.draw, keys, h))
     return variance.detach(), copy.detach()
