@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import lightning.pytorch
 import pytest
@@ -104,6 +105,21 @@ def test_the_loggers_of_pytorch_lightning_resume_and_take_pictures(tmp_path, kin
     assert steps(curves(tmp_path / "log")["moments/mean"]) == [0, 10, 20, 30, 40]
     if kind == "TensorBoardLogger":
         assert events(tmp_path / "log").Images("density/picture")[-1].step == 40
+
+
+@pytest.mark.parametrize("package", [lightning.pytorch, pytorch_lightning])
+def test_a_resumed_log_sorts_after_a_leg_of_the_same_second(tmp_path, package):
+    def leg(t1):
+        logger = package.loggers.TensorBoardLogger(tmp_path, name="log", version="")
+        run(mv.Checkpoint(tmp_path / "saved", resume=True), mv.Monitor(logger, every=10), t1=t1)
+
+    leg(0.2)
+    (first,) = tmp_path.glob("log/events.*")
+    # The last name of a second that is not yet over when the next leg starts.
+    first.rename(first := first.with_name(f"events.out.tfevents.{int(time.time()) + 1}.~"))
+    leg(0.4)
+    assert min(tmp_path.glob("log/events.*")) == first
+    assert steps(curves(tmp_path / "log")["moments/mean"]) == [0, 10, 20, 30, 40]
 
 
 @pytest.mark.filterwarnings("error:.*failed with")

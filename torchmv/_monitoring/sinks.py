@@ -186,8 +186,10 @@ class TensorBoardSink(Sink):
         listing = files.ls(self.logger.log_dir) if files.isdir(self.logger.log_dir) else []
         paths = sorted(path for path in listing if os.path.basename(path).startswith(_EVENT_FILE))
         if paths:
-            self.logger.finalize("success")  # An open writer would go on in its older file.
             _wait_to_sort_after(paths[-1])
+            # An open writer would go on in its older file. Where there is none, the loggers of
+            # `lightning.pytorch` begin the new file here, so this must follow the wait.
+            self.logger.finalize("success")
         for path in paths:
             with files.open(path, "rb") as file:
                 if not all(tag.startswith(_OWN_TAGS) for tag in _tags(file)):
