@@ -44,8 +44,11 @@ def eligible(*tensors: Tensor | None) -> bool:
         return not torch.compiler.is_exporting() and all(
             x is None or (has_twins(x.device.type) and x.dtype in _DTYPES) for x in tensors
         )
-    if traced_by_mode():
-        return False
+    return not traced_by_mode() and readable(*tensors)
+
+
+def readable(*tensors: Tensor | None) -> bool:
+    """`eligible`, for a caller that has found other tensors to be so outside the compiler."""
     for x in tensors:
         if x is not None and not (
             type(x) in _PLAIN and x.is_cpu and x.dtype in _DTYPES and has_memory(x)

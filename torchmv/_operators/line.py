@@ -19,7 +19,7 @@ from torchmv._device import full_precision, tabulated
 from torchmv._internals import untransformed
 from torchmv._operators import nodes
 from torchmv._operators.build import Library
-from torchmv._operators.dispatch import eligible
+from torchmv._operators.dispatch import eligible, readable
 from torchmv._operators.families import CHEBYSHEV
 
 # The field in torch, from the particles, their bounds and the kernel's values between the nodes.
@@ -91,7 +91,7 @@ class Line:
     def interpolate(self, x: Tensor, k: Tensor, corners: Tensor, masses: Tensor) -> Tensor | None:
         """The field (*batch, N, *out) with no gradient, or None if the twin cannot serve."""
         out = k.shape[x.ndim :]
-        if not eligible(k) or 0 in out:
+        if not readable(k) or 0 in out:
             return None
         field = torch.empty_like(x) if out == (1,) else x.new_empty((*x.shape[:-1], *out))
         given = self._own.address, x, x.shape[-2], corners, masses, k.contiguous(), math.prod(out)
@@ -102,11 +102,11 @@ class Line:
         self, x: Tensor, k: Tensor, corners: Tensor, masses: Tensor, define: Definition
     ) -> Tensor | None:
         """The same with a gradient, for equal weights. `define` gives the higher derivatives."""
-        return _Field.apply(self, define, x, k, corners, masses) if eligible(k) else None
+        return _Field.apply(self, define, x, k, corners, masses) if readable(k) else None
 
     def estimate(self, finer: Summary, k: Tensor) -> float | None:
         """The estimated error of the worst system, or None if the twin cannot serve."""
-        if not eligible(k) or not k.numel():
+        if not readable(k) or not k.numel():
             return None
         between, error = tabulated(_between, self._size, like=k), k.new_empty(())
         values = finer.masses, k.contiguous(), k.numel() // finer.targets.numel()
