@@ -194,3 +194,19 @@ def test_an_error_that_grew_between_two_checks_is_reported():
     with pytest.warns(mv.AccuracyWarning, match="had grown to"):
         solution = mv.solve(Equation(drift, 0.0), cloud(600, 1), t1=1.5, dt=0.01, seed=0)
     assert solution.error < 1e-4
+
+
+@pytest.mark.parametrize("count", [3000, 10_000])
+@pytest.mark.parametrize("values", [False, True])
+def test_a_kernel_whose_squares_underflow_is_not_taken_for_one_that_vanishes(count, values):
+    x = 1e-25 * cloud(count, 1).float()
+    given = mv.Law(x), torch.full_like(x, 3.0) if values else None
+    with pytest.warns(mv.AccuracyWarning, match="error"):  # A fixed basis rounds this cloud to 0.
+        mv.Projected(lambda x, y: y - x, mv.Chebyshev(4))(x, *given)
+    radial = mv.Radial(lambda r: (-r * r).exp(), vector=True)
+    if count > 4096:  # All pairs are too many to fall back on.
+        with pytest.warns(mv.AccuracyWarning, match="error"):
+            radial(x, *given)
+    else:
+        field = radial(x, *given) / (3 if values else 1)
+        torch.testing.assert_close(1e25 * field, 1e25 * (x - x.mean()), atol=1e-3, rtol=0)

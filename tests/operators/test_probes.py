@@ -140,6 +140,25 @@ def test_a_kernel_that_is_not_finite_or_vanishes_is_left_to_the_definition(junk)
     assert twin.finding(field) == definition.finding(field)
 
 
+@pytest.mark.parametrize(("own", "kernels"), [(1, 2), (2, 1)])
+def test_a_field_that_only_broadcasts_against_the_kernel_is_left_to_the_definition(own, kernels):
+    x = cloud(100, 1)
+    query = query_of(lambda x, y: gaussian(x, y).expand(-1, -1, kernels), x)
+    field = 1.01 * exact_field(query_of(gaussian, x)).expand(-1, own)
+    twin, definition = compared_both_ways(query, field)
+    assert twin.finding(field) == pytest.approx(definition.finding(field), rel=1e-9)
+
+
+def test_arrays_whose_shapes_do_not_match_are_never_read():
+    x, k, ones = cloud(2, 50, 1), cloud(2, 6, 50, 1), torch.ones(2, 50, dtype=torch.float64)
+    assert twins.place(x, ones[0], (2, 2, 2)) is None
+    assert twins.reference(k, ones[0], ones[:, :6], local=False) is None
+    assert twins.reference(k, ones, ones[:, :5], local=False) is None
+    reference = twins.reference(k, ones, ones[:, :6], local=False)
+    assert twins.errors(x[:, :6], reference, ones[:, :6], ones[:, :6])
+    assert twins.errors(x[:, :6], reference, ones[:, :6], ones[0, :6]) is None
+
+
 def test_the_same_bits_on_any_number_of_threads():
     x, k = cloud(40, 2001, 2, dtype=torch.float32), cloud(40, 8, 2001, 2, dtype=torch.float32)
     weights = weights_of(x, "uneven")

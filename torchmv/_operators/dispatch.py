@@ -48,7 +48,10 @@ def eligible(*tensors: Tensor | None) -> bool:
 
 
 def readable(*tensors: Tensor | None) -> bool:
-    """`eligible`, for a caller that has found other tensors to be so outside the compiler."""
+    """The tests of `eligible` on the tensors alone.
+
+    The caller has ruled out transforms, dispatch modes and the compiler.
+    """
     for x in tensors:
         if x is not None and not (
             type(x) in _PLAIN and x.is_cpu and x.dtype in _DTYPES and has_memory(x)

@@ -16,7 +16,7 @@ def place(
     x: Tensor, weights: Tensor, sizes: tuple[int, int, int]
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     """`Probes` among points (*batch, N, d): so many in the body, in the tails and at the ends."""
-    if not (native := _library(x, weights)):
+    if weights.shape != x.shape[:-1] or not (native := _library(x, weights)):
         return None
     *batch, count, dim = x.shape
     shares = x.new_empty((*batch, sum(sizes)))
@@ -29,9 +29,10 @@ def reference(
     k: Tensor, masses: Tensor, weights: Tensor, local: bool
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     """The `Reference` from k (*batch, P, m, C), the sources' masses and the probes' weights."""
-    if not (native := _library(k, masses, weights)):
-        return None
     *batch, probes, count, channels = k.shape
+    matched = masses.shape == (*batch, count) and weights.shape == (*batch, probes)
+    if not matched or not (native := _library(k, masses, weights)):
+        return None
     found = (
         k.new_empty((*batch, probes, channels)),
         k.new_empty((*batch, probes)),
@@ -45,8 +46,11 @@ def reference(
 def errors(
     found: Tensor, reference: tuple[Tensor, Tensor, Tensor], weights: Tensor, sampled: Tensor
 ) -> list[float] | None:
-    """The `_define_errors` of a field (*batch, P, C) at the probes."""
-    if not (native := _library(found, *reference, weights, sampled)):
+    """The `_define_errors` of a field (*batch, P, C) at the probes, from this `reference`."""
+    matched = (
+        found.shape == reference[0].shape and weights.shape == sampled.shape == found.shape[:-1]
+    )
+    if not matched or not (native := _library(found, *reference, weights, sampled)):
         return None
     arrays = [array.contiguous() for array in (found, *reference, weights, sampled)]
     lengths, worst = (found.shape[:-2].numel(), *found.shape[-2:]), found.new_empty(4)

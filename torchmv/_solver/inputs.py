@@ -45,7 +45,7 @@ class Inputs:
         self._frozen = problem.noise.fresh and exporting()
         x = problem.equation.law.particles
         self._native = not self._frozen and has_twin(x)
-        # In torch a small draw costs as much as a large one, so one draw serves many steps.
+        # A small draw costs as much as a large one, so stored noise is drawn for many steps.
         room = 2 * tile(x)
         self._many = [room // math.prod(wiener.shape) for wiener in self.wieners]
         self._drawn: list[dict[int, Tensor]] = [{}, {}]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmv._device import peak, pieces, summed, tile
 from torchmv._internals import transformed
 from torchmv._law import masses_of, shard_of, unchecked_law
-from torchmv._methods.pairs import contract, evaluate, flat
+from torchmv._methods.pairs import SMALL, contract, evaluate, flat
 from torchmv._methods.probes.placement import Probes
 from torchmv._methods.probes.sampling import draw, take
 from torchmv._methods.profile import RadialKernel
@@ -58,7 +58,7 @@ class Comparison:
     Args:
         query: The field that is asked for.
         probes: This rank's probes. Every rank has the same number.
-        field: An approximate field (*batch, n, C), from which the size of the numbers is taken.
+        field: An approximate field (*batch, n, C), from which torch takes the size of the numbers.
         all_pairs: A way to exact sums that is fast in many dimensions.
     """
 
@@ -90,14 +90,17 @@ class Comparison:
         self, x: Tensor, found: Tensor, all_pairs: Callable[[Query], Tensor]
     ) -> Reference:
         query, weights, sizes = self._query, self._weights, found.abs().amax(-1).nan_to_num(0, 0)
-        # The kernel is squared in each probe's own unit, so that nothing overflows or underflows.
+        # The kernel is squared in each probe's own unit, to keep within the dtype's range.
         units = sizes.maximum(1e-10 * sizes.amax(-1, keepdim=True))
         units = torch.where(units > 1e-35, units / self._values, 1)
         exact, means, sizes = _sums(query, x, units, all_pairs)
         if query.measure != "ratio" and peak(vanishes := (sizes == 0).all(-1, keepdim=True)):
             # An odd kernel is 0 on a point mass. Its size a short way off stands in.
             nearby = _sums(query, x + 0.01 * x.abs().clamp(min=1), units, all_pairs)[2]
-            means = sizes = torch.where(vanishes, nearby.nan_to_num(0), sizes)
+            # But if there is a field, the squares have underflowed. The kernel is no smaller.
+            least = exact.abs().mean(-1) / self._values
+            stand_in = torch.where((least > 0).any(-1, keepdim=True), least, nearby.nan_to_num(0))
+            means = sizes = torch.where(vanishes, stand_in, sizes)
         median = _median(means, weights)
         # Where most points lie out of the kernel's reach, the median says nothing of the field.
         typical = median.maximum((means * weights).sum(-1, keepdim=True) / 10)
@@ -136,17 +139,13 @@ class Comparison:
 def _native_reference(query: Query, x: Tensor, weights: Tensor) -> Reference | None:
     """The twin's, for one tile of pairs in one process, in few dimensions and with no values."""
     plain = query.values is None and shard_of(query.law).group is None
-    small = x.shape[-1] <= LOW_DIMENSION and query.y.shape[-2] <= _width(x)
-    if not (plain and small and twins.serves(x, query.y)):
+    small = x.shape[-1] <= LOW_DIMENSION and x.numel() * query.y.shape[-2] <= SMALL
+    # A radial kernel has a fast way of its own to its sizes.
+    if not (plain and small and twins.serves(x, query.y)) or isinstance(query.kernel, RadialKernel):
         return None
     k = flat(evaluate(query.kernel, x, query.y), x.ndim)
     found = twins.reference(k, masses_of(query.law), weights, query.measure == "local")
     return found and Reference(*found)
-
-
-def _width(x: Tensor) -> int:
-    """The sources in a tile of pairs with the points x."""
-    return min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
 
 
 def _sums(
@@ -188,7 +187,8 @@ def _sums(
             sums.append(flat(contract(k, masses, query.value_shape), axes))
         return torch.cat(sums, -1)
 
-    total = shard.sum(torch.cat([summed(map(parts, pieces(y.shape[-2], _width(x)))), *fields], -1))
+    width = min(4096, max(64, 2 * tile(x) // x.shape[:-1].numel()))
+    total = shard.sum(torch.cat([summed(map(parts, pieces(y.shape[-2], width))), *fields], -1))
     return total[..., 2:], total[..., 0] * units, total[..., 1].sqrt() * units
 
 
