@@ -57,7 +57,7 @@ def _native_along(native: Library, before: int, operator: Tensor, array: Tensor)
     (rows, columns), (*batch, length, channels) = operator.shape, array.shape
     after, rest = divmod(length, before * columns)
     assert not rest
-    result = array.new_empty((*batch, before * rows * after, channels))
+    result = array.new_empty(*batch, before * rows * after, channels)
     lines = array.contiguous(), math.prod(batch) * before, after * channels
     native.call("along", operator, rows, columns, *operator.stride(), *lines, result)
     return result

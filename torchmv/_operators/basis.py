@@ -155,13 +155,13 @@ def _empty_sums(
     name: str, size: int, x: Tensor, frame: Tensor, values: Tensor | None, factor: float
 ) -> Tensor:
     *batch, _, dim = x.shape
-    return x.new_empty((*batch, size**dim, 1 if values is None else values.shape[-1]))
+    return x.new_empty(*batch, size**dim, 1 if values is None else values.shape[-1])
 
 
 def _empty_series(
     name: str, size: int, x: Tensor, frame: Tensor, c: Tensor, factor: float
 ) -> Tensor:
-    return x.new_empty((*x.shape[:-1], c.shape[-1]))
+    return x.new_empty(*x.shape[:-1], c.shape[-1])
 
 
 @opaque(_empty_sums)

@@ -93,7 +93,7 @@ class Line:
         out = k.shape[x.ndim :]
         if not readable(k) or 0 in out:
             return None
-        field = torch.empty_like(x) if out == (1,) else x.new_empty((*x.shape[:-1], *out))
+        field = torch.empty_like(x) if out == (1,) else x.new_empty(*x.shape[:-1], *out)
         given = self._own.address, x, x.shape[-2], corners, masses, k.contiguous(), math.prod(out)
         # It declines NaN, which may come from the slope of a root at 0. The definition mends that.
         return field if self._native.call("from_nodes", *given, field) else None

@@ -3,8 +3,8 @@
 
 namespace {
 
-// Points that are worth a thread.
-constexpr int64_t CHUNK = 32768;
+// The points, or pairs of them, that are worth a thread.
+constexpr int64_t CHUNK = 4096;
 
 bool all_finite(const real *numbers, int64_t count) {
     for (int64_t i = 0; i < count; i++)
