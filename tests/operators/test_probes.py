@@ -97,7 +97,7 @@ def test_a_cloud_that_is_not_finite_is_left_to_the_definition(junk):
     power=st.sampled_from([0, 0.6, -0.6]),
 )
 def test_the_twin_finds_the_same_error(dtype, batch, points, dim, kernel, kind, measure, power):
-    # The squares of the largest and the smallest kernels lie outside the dtype's range.
+    # The squares of the largest kernels overflow, and in float32 those of the smallest underflow.
     x, size = strided(cloud(*batch, points, dim, dtype=dtype)), torch.finfo(dtype).max ** power
     size = max(size, 1e-25)
     query = query_of(lambda x, y: size * kernel(x, y), x, kind and weights_of(x, kind), measure)

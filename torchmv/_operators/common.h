@@ -48,6 +48,14 @@ template <class T> constexpr T min(T a, T b) { return b < a ? b : a; }
 template <class T> constexpr T max(T a, T b) { return a < b ? b : a; }
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
+// The largest size among some numbers, in whose unit their squares neither overflow nor underflow.
+inline double unit_of(const real *numbers, int64_t count) {
+    real largest = 0;
+    for (int64_t i = 0; i < count; i++)
+        largest = max(largest, real(__builtin_fabs(numbers[i])));
+    return max<double>(largest, 1e-300);
+}
+
 // A vector with x in each lane.
 template <class V = Reals, class T> INLINE V broadcast(T x) { return x - V{}; }
 

@@ -193,10 +193,8 @@ EXPORT int estimate(const Rule &rule, const real *between, const real *masses, c
     double worst = 0;
     for (int64_t system = 0; system < systems; system++) {
         const Strided own{masses + system * both}, fine{own.data + size};
-        // Numbers are squared in this unit, so that nothing overflows or underflows.
-        double unit = 1e-300, errors = 0, squares = 0;
-        for (int64_t i = system * values; i < (system + 1) * values; i++)
-            unit = max(unit, __builtin_fabs(kernel[i]));
+        const double unit = unit_of(kernel + system * values, values);
+        double errors = 0, squares = 0;
         auto square = [&](double number) { return (number / unit) * (number / unit); };
         for (int64_t channel = 0; channel < channels; channel++) {
             Matrix from_own = channel_of(kernel, both, channels, system, channel), rest = from_own;

@@ -101,14 +101,6 @@ real median(const real *numbers, const real *weights, int64_t count, int64_t *or
     return numbers[order[place]];
 }
 
-// The largest size among some numbers, in whose unit their squares neither overflow nor underflow.
-double unit_of(const real *numbers, int64_t count) {
-    real largest = 0;
-    for (int64_t i = 0; i < count; i++)
-        largest = max(largest, real(__builtin_fabs(numbers[i])));
-    return max<double>(largest, 1e-300);
-}
-
 double square(double x) { return x * x; }
 
 } // namespace
@@ -200,7 +192,7 @@ EXPORT int reference(const real *kernel, const real *all_masses, const real *all
                 mean += __builtin_sqrt(squares[j]) * masses[j];
                 mean_square += squares[j] * masses[j];
             }
-            means[probe] = real(mean * unit),
+            means[probe] = real(mean * unit);
             sizes[probe] = real(__builtin_sqrt(mean_square) * unit);
         }
 

@@ -93,9 +93,7 @@ class Inputs:
             self.problem.noise,
         )
         steps = range(first, min(first + _CHUNK, grid.steps))
-        ends = [*map(grid.time, steps), grid.time(steps.stop)]
-        # All steps but the last have one length.
-        lengths = [grid.length(first)] * (len(steps) - 1) + [grid.length(steps[-1])]
+        ends, lengths = [*map(grid.time, steps), grid.time(steps.stop)], [*map(grid.length, steps)]
         numbers = torch.tensor(ends + lengths, dtype=like.dtype, device=like.device)
         t, self._lengths = numbers[: len(ends)].unbind(), numbers[len(ends) :]
         own, common = (wiener.width for wiener in self.wieners)
@@ -103,6 +101,7 @@ class Inputs:
         table = keys(noise.root, steps, counts, like.device)
         table = table if noise.salt is None else table ^ noise.salt
         *self._keys, partners = table.split([own, common, 1], 1)
+        # All steps but the last have one length.
         h = [self._lengths[0]] * (len(steps) - 1) + [self._lengths[-1]]
         drawn = [None] * len(steps) if self._frozen else partners[:, 0].unbind()
         self._by_step: dict[tuple[int, bool], tuple[Tensor, ...]] = {}

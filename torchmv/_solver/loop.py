@@ -48,8 +48,7 @@ def _take(carry: Carry, stepper: Stepper, step: Step, observers: Observers) -> W
         except (RuntimeError, ValueError) as error:  # As from a factorisation or a distribution.
             note_runaway(error, problem, carry)
             raise
-        if carry.step in stepper.saving:
-            window.saved |= stepper.saves(carry, window.end)
+        window.saved |= stepper.saves(carry, window.end)
         if window.end.motion is not None:
             window.motions.append((carry.motion, window.end.motion))
         carry = window.end

@@ -118,7 +118,6 @@ class Stepper:
 
     Attributes:
         on_grid: For each step, the indices of the save times that fall on it.
-        saving: The steps from which a save time is reached.
         compiled: Whether the steps are compiled.
         replayed: Whether a backward pass will take them again.
     """
@@ -136,7 +135,6 @@ class Stepper:
                 self._inside[step].setdefault(t - grid.time(step), []).append(index)
             else:
                 self.on_grid[step].append(index)
-        self.saving = {step - 1 for step in self.on_grid} | set(self._inside)
 
     def prepared(self, carry: Carry) -> Carry:
         """The carry to start from, after whatever must come before the first step."""

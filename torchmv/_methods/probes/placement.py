@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmv._device import by_axis, is_plain, quantile_rows
+from torchmv._device import by_axis, quantile_rows
 from torchmv._methods.probes.crowding import crowding
 from torchmv._methods.probes.sampling import remoteness
 from torchmv._methods.query import LOW_DIMENSION
@@ -50,11 +50,8 @@ def placed(x: Tensor, weights: Tensor, count: int, more: list[Draws]) -> Probes:
 
 def spread(x: Tensor, weights: Tensor, count: int) -> list[Draws]:
     """Draws through the body of a cloud, through its tails, and at the ends of its axes."""
-    distances = remoteness(x)
-    if is_plain(distances):  # Their bits are in the same order, and sort faster as integers.
-        distances = distances.view(torch.int32 if x.dtype == torch.float32 else torch.int64)
     in_body, in_tails, at_ends = _sizes(x, count)
-    outer = tails(distances, weights, in_tails)
+    outer = tails(remoteness(x), weights, in_tails)
     draws = [Draws(outer.order, weights.gather(-1, outer.order), in_body), outer]
     if at_ends:
         axes = by_axis(x)
